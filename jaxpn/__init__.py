@@ -1,0 +1,47 @@
+"""Did the exposure cause this outcome? Bounds and intervals for the probability of necessity."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._version import __version__
+
+if TYPE_CHECKING:
+    from jaxpn import core, datasets, influence, learners
+    from jaxpn._data import read
+    from jaxpn._estimate import estimate, from_counts
+    from jaxpn._result import Result
+
+__all__ = [
+    "AnalysisWarning",
+    "InputError",
+    "Result",
+    "__version__",
+    "core",
+    "datasets",
+    "estimate",
+    "from_counts",
+    "influence",
+    "learners",
+    "read",
+]
+
+# Names load on first use, so that `jaxpn --help` does not pay for importing JAX.
+_HOMES = {
+    "Result": "_result",
+    "estimate": "_estimate",
+    "from_counts": "_estimate",
+    "read": "_data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxpn.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jaxpn.{name}")
+    raise AttributeError(f"module 'jaxpn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

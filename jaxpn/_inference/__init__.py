@@ -1,0 +1,1 @@
+"""From risks to scores, sums, bounds and intervals. Pure JAX: no I/O and no checks on input."""
