@@ -1,0 +1,139 @@
+"""From the bytes of a file to its content: decompression and text encodings."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from typing import IO, Any
+
+from jaxpn._data.spelling import flag, listing, quote
+from jaxpn._errors import InputError
+
+MAX_DECOMPRESSED = 2**31
+_MAX_RATIO = 500  # real tables shrink by 3 to 50 times; it applies beyond _SMALL bytes
+_SMALL = 2**27
+
+_MARKS = [  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+def decompress(content: bytes, name: str) -> bytes:
+    """What a gzip, bzip2, xz or one-file zip archive holds. Anything else, workbooks too, is left as it is."""
+    limit = min(MAX_DECOMPRESSED, max(_SMALL, _MAX_RATIO * len(content)))
+    too_large = InputError(
+        f"{name} expands to more than {limit / 2**20:,.0f} MB, the limit for a compressed file of its size. "
+        "Decompress it first, or convert it to Parquet."
+    )
+    stream: IO[bytes] | Any = io.BytesIO(content)
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=stream)
+        elif re.match(rb"BZh[1-9]1AY&SY", content):
+            stream = bz2.BZ2File(stream)
+        elif content.startswith(b"\xfd7zXZ\x00"):
+            stream = lzma.LZMAFile(stream)  # noqa: SIM115 - it wraps memory
+        elif content.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(stream)
+            if sum(member.file_size for member in archive.infolist()) > limit:
+                raise too_large
+            if _WORKBOOK_PARTS & set(archive.namelist()):
+                return content
+            files = [own for own in archive.namelist() if not own.endswith("/") and "__MACOSX" not in own]
+            if len(files) != 1:
+                raise InputError(f"{name} holds {listing(map(quote, files), 5)}. Unzip it and name one file.")
+            stream = archive.open(files[0])
+        elif content.startswith(b"\x28\xb5\x2f\xfd"):
+            raise InputError(f"{name} is compressed with Zstandard. Decompress it first.")
+        else:
+            return content
+        pieces, size = [], 0
+        while piece := stream.read(2**24):
+            pieces.append(piece)
+            size += len(piece)
+            if size > limit:
+                raise too_large
+        return b"".join(pieces)
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(
+            f"{name} cannot be decompressed ({error}). It may be damaged: copy it again."
+        ) from None
+
+
+def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -> tuple[bytes, str]:
+    """The text in UTF-8 with plain line ends, and the encoding that it had."""
+    if encoding is None:
+        encoding = next((own for mark, own in _MARKS if content.startswith(mark)), None) or _wide(content)
+    if encoding is None and b"\0" not in content and not _decodes(content, "utf-8"):
+        encoding = _code_page(content)
+        notes.append(
+            f"The file is not UTF-8, and was read as {encoding}. If letters look wrong, set {flag('encoding')}."
+        )
+    encoding = encoding or "utf-8"
+    if not (encoding == "utf-8" and (b"\0" in content or content.isascii())):
+        try:
+            content = content.decode(encoding).lstrip("\ufeff").encode()
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"Line {line} of {name} is not valid {encoding}. Give the right {flag('encoding')}, "
+                "or save the file as UTF-8."
+            ) from None
+    if b"\0" in content:
+        raise InputError(
+            f"{name} is not text, nor a Parquet, Arrow, Excel, Stata, SPSS, SAS or R file. "
+            f"It may be damaged. Export it as CSV, or give its {flag('format')} or {flag('encoding')}."
+        )
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.removesuffix(b"\x1a"), encoding  # DOS programs end a file with Ctrl-Z
+
+
+def _wide(content: bytes) -> str | None:
+    """UTF-16 without a mark: digits and delimiters leave every other byte zero."""
+    even, odd = content[0:4096:2], content[1:4096:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 3 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
+            return encoding
+    return None
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        return content.isascii() or bool(content.decode(encoding))
+    except UnicodeError:
+        return False
+
+
+def _code_page(content: bytes) -> str:
+    # Statistics do badly on a few accents among digits, which nearly always mean Western Windows.
+    western = _decodes(content, "cp1252")
+    if western and not re.search(rb"[\x80-\xff]{3}", content):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    sample = b"\n".join(line for line in content[: 2**20].splitlines()[:-1] if not line.isascii())
+    for guess in from_bytes(sample or content[: 2**20]):
+        if not guess.encoding.startswith("utf") and b"0,a".decode(guess.encoding, "replace") == "0,a":
+            if _decodes(content, guess.encoding):
+                return guess.encoding
+    return "cp1252" if western else "latin-1"

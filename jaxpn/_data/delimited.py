@@ -1,0 +1,203 @@
+"""CSV and its relatives. Every row must have its fields: a short or long one is never guessed at."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxpn._data import grid
+from jaxpn._data.cells import Conventions, without_missing_codes
+from jaxpn._data.column import EXACT_FLOATS, Column
+from jaxpn._data.frames import to_column
+from jaxpn._data.grid import HEAD_ROWS, Row
+from jaxpn._data.spelling import flag, fold, listing, quote
+from jaxpn._data.table import Places, Table
+from jaxpn._errors import InputError
+
+LARGE = 2**21  # from here on, polars repays the time that it takes to import
+_DELIMITERS = ("\t", ";", ",", "|")  # the first wins a tie: commas also occur in numbers
+
+
+def read_delimited(
+    content: bytes, name: str, delimiter: str | None, header_row: int | None, conventions: Conventions
+) -> tuple[Table, dict[str, Any]]:
+    """The table in UTF-8 text, and the delimiter and header row that were used."""
+    notes = conventions.notes
+    if declared := re.match(rb'"?sep=([^\n"])"?[^\w\n]*\n', content):  # Excel's hint
+        delimiter = delimiter or declared[1].decode(errors="replace")
+        content = content[declared.end() - 1 :]
+    if re.match(rb'\s*(<[?!]|<html|<table|\{\s*"|\[\s*[\[{]|%PDF)', content[:200], re.I):
+        raise InputError(f"{name} holds HTML, XML, JSON or PDF, not a table of text. Export it as CSV.")
+    delimiter = delimiter or _find_delimiter(content, name, header_row)
+    if delimiter != ",":
+        notes.append(f"Fields are separated by {quote(delimiter)}.")
+    rows = _rows(content, delimiter, name)
+    head = list(islice(rows, 2 * HEAD_ROWS + min(header_row or 0, len(content))))
+    position = grid.find_header(head, header_row, name, notes)
+    header, body = head[position], head[position + 1 :]
+    conventions = grid.with_shown_decimal(replace(conventions, point_is_usual=delimiter != ";"), body)
+
+    table = None
+    if len(content) >= LARGE and body:
+        table = _read_regular(content, name, delimiter, header, body, conventions)
+    if table is None:
+        body = grid.data_rows(header, [*body, *rows], name, notes)
+        table = grid.grid_table(_names(header, body, name, notes), body, name, "line", conventions)
+    return table, {"delimiter": delimiter, "header_row": header.line}
+
+
+def _rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
+    lines: Any = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="\n")
+    if delimiter == " ":
+        lines = (line.strip(" \n") + "\n" for line in lines)
+    else:
+        # Spaces after a closing quote are harmless, but the strict parser, which finds open quotes, objects.
+        padding = re.compile(rf'(?<=[^"]") +(?={re.escape(delimiter)}|$)')
+        lines = (padding.sub("", line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            if not grid.is_blank(cells):
+                if reader.line_num > line:
+                    _refuse_swallowed_rows(cells, delimiter, line, name)
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Line {line} of {name} has a stray or unclosed quotation mark, or a huge field ({error}). "
+            f"Correct the line, or check {flag('delimiter')}."
+        ) from None
+
+
+def _refuse_swallowed_rows(cells: Sequence[str], delimiter: str, line: int, name: str) -> None:
+    """Two stray quotation marks, such as dittos, turn the rows between them into one valid field."""
+    for cell in cells:
+        first, *later = (part.count(delimiter) for part in cell.split("\n"))
+        width = len(cells) - 1
+        if later and width > 1 and delimiter != " " and first + sum(later) == width * len(later):
+            raise InputError(
+                f"A quotation mark on line {line} of {name} is closed only on line {line + len(later)}, so "
+                "that several rows would be read as one. Remove the stray marks."
+            )
+
+
+def _find_delimiter(content: bytes, name: str, header_row: int | None) -> str:
+    def score(delimiter: str) -> float:
+        widths = []
+        try:
+            for row in islice(
+                _rows(content, delimiter, name), HEAD_ROWS + min(header_row or 0, len(content))
+            ):
+                if row.line >= (header_row or 0):
+                    widths.append(len(row.cells))
+        except InputError:
+            widths.append(0)  # reported later, if this is the delimiter after all
+        width, rows = Counter(widths or [0]).most_common(1)[0]
+        if width <= 1:
+            return 0.0
+        return rows / len(widths) + 1e-6 * min(width, 3)
+
+    scores = {
+        delimiter: score(delimiter) for delimiter in _DELIMITERS if delimiter.encode() in content[: 2**20]
+    }
+    best = max(scores, key=scores.__getitem__, default=",")
+    if scores.get(best, 0) < 0.5 and score(" ") > 0.9:
+        return " "
+    # R's header is one field short with any delimiter, and decimal commas can look as regular.
+    rivals = [own for own in ("\t", ";") if scores.get(own, 0) >= 0.9 * scores.get(best, 0) > 0]
+    return rivals[0] if best == "," and rivals else best
+
+
+def _names(header: Row, body: list[Row], name: str, notes: list[str]) -> list[str]:
+    """A name for each field, once every row is known to have them all."""
+    cells = list(header.cells)
+    widths = {len(row.cells) for row in body}
+    if widths == {len(cells) + 1}:
+        if not any(row.cells[-1].strip() for row in body):
+            notes.append("Every row ends with a spare delimiter, which was ignored.")
+        elif len({row.cells[0] for row in body}) == len(body):
+            notes.append("The header is one field short, so the first field was taken for R's row names.")
+            return ["row names", *grid.column_names(cells)]
+    while not cells[-1].strip() and min(widths) < len(cells):
+        cells.pop()
+    for row in body:
+        if len(row.cells) < len(cells) or not grid.is_blank(row.cells[len(header.cells) :]):
+            raise InputError(
+                f"Line {row.line} of {name} has {len(row.cells)} fields ({listing(map(quote, row.cells), 4)}), "
+                f"but the header on line {header.line} has {len(cells)}. Correct or delete the line, "
+                f"or check {flag('delimiter')} and {flag('header_row')}."
+            )
+    return grid.column_names(cells)
+
+
+def _read_regular(
+    content: bytes, name: str, delimiter: str, header: Row, head: list[Row], conventions: Conventions
+) -> Table | None:
+    """A large file read by polars, if it provably has one complete row on each line; otherwise None."""
+    import polars as pl
+
+    width, start = len(header.cells), 0
+    if delimiter == " " or not delimiter.isascii() or any(len(row.cells) != width for row in head):
+        return None
+    for _ in range(head[0].line - 1):
+        start = content.index(b"\n", start) + 1
+    end = len(content)
+    while content[end - 1] == 10:
+        end -= 1
+    body = content[start:end]
+    try:
+        schema = {str(position): pl.String for position in range(width)}
+        frame = pl.read_csv(body, has_header=False, separator=delimiter, schema=schema)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        return None
+    separators = body.count(delimiter.encode())
+    if b'"' in body:
+        inside = frame.select(pl.all().str.count_matches(delimiter, literal=True).sum())
+        separators -= sum(inside.row(0))
+        if any(frame.select(pl.all().str.contains(r'^ *"').any()).row(0)):
+            return None
+    if frame.height != body.count(b"\n") + 1 or separators != frame.height * (width - 1):
+        return None
+    first = pl.first().fill_null("").str.strip_chars()
+    for cells in frame.filter((first == "") | (first == header.cells[0].strip())).head(10_001).iter_rows():
+        texts = [cell or "" for cell in cells]
+        if grid.is_blank(texts) or texts == list(header.cells):
+            return None
+    if grid.is_total([cell or "" for cell in frame.row(-1)]):
+        return None
+    names = grid.column_names(header.cells)
+    columns = [
+        (own, partial(_large_column, own, cells, conventions))
+        for own, cells in zip(names, frame, strict=True)
+    ]
+    lines = range(head[0].line, head[0].line + frame.height)
+    return Table(columns, Places.on_lines(name, "line", lines), notes=conventions.notes)
+
+
+def _large_column(name: str, cells: Any, conventions: Conventions) -> Column:
+    """Plain numbers are parsed by polars. Anything else takes the way that small files take."""
+    import polars as pl
+
+    mark = conventions.decimal or conventions.shown_decimal or ("." if conventions.point_is_usual else None)
+    digits = cells
+    if mark != "." and cells.str.contains(".", literal=True).any():
+        return to_column(name, cells, conventions)
+    if mark == ",":
+        digits = cells.str.replace(",", ".", literal=True)
+    parsed = digits.cast(pl.Float64, strict=False)
+    others = cells.filter(parsed.is_null()).drop_nulls().unique()
+    values = parsed.to_numpy()
+    plain = len(others) <= 100 and all(fold(cell) in conventions.missing_words for cell in others)
+    if not plain or np.any(np.abs(values) >= EXACT_FLOATS):
+        return to_column(name, cells, conventions)
+    if mark == "," and not digits.equals(cells):
+        conventions.notes.append(f"In column {quote(name)}, commas were read as decimal marks.")
+    return without_missing_codes(Column("number", values), conventions)

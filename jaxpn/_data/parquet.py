@@ -1,0 +1,205 @@
+"""Parquet files and folders, whole or in chunks."""
+
+import glob
+import hashlib
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from jaxpn._data.cells import Conventions, text_column
+from jaxpn._data.column import Column
+from jaxpn._data.frames import to_column
+from jaxpn._data.spelling import quote
+from jaxpn._data.table import Loader, Places, Table
+from jaxpn._errors import InputError
+
+MAGIC = b"PAR1"
+_SUFFIXES = (".parquet", ".parq", ".pq")
+
+
+def parquet_files(source: Any) -> list[Path] | None:
+    """The sorted files, if the source is a Parquet file, a folder, a pattern or a list of these."""
+    if isinstance(source, list | tuple) and source and all(isinstance(s, str | os.PathLike) for s in source):
+        found = [parquet_files(item) for item in source]
+        if None in found:
+            item = os.fspath(source[found.index(None)])
+            raise InputError(f"{quote(item)} is not a Parquet file. Only Parquet files can be read together.")
+        return _sorted(path for paths in found for path in paths or ())
+    if not isinstance(source, str | os.PathLike) or source == "-":
+        return None
+    path = Path(os.path.expanduser(source))
+    if os.path.isdir(path):
+        # Spark and others keep logs and unfinished files under names that start with _ or a dot.
+        inside = [p for p in path.rglob("*") if not any(s[0] in "._" for s in p.relative_to(path).parts)]
+        if os.path.isdir(path / "_delta_log"):
+            raise InputError(
+                f"{quote(str(path))} is a Delta table, whose files may hold deleted rows. Export it to Parquet."
+            )
+        # A damaged file counts by its name, so that it is reported and not skipped.
+        files = [p for p in inside if p.is_file() and (p.suffix.lower() in _SUFFIXES or _is_parquet(p))]
+        if not files:
+            raise InputError(f"The folder {quote(str(path))} holds no Parquet files. Name a data file.")
+        return _sorted(files)
+    if os.path.exists(path):
+        return [path] if _is_parquet(path) else None
+    matches = glob.glob(str(path), recursive=True) if set("*?[") & set(str(path)) else []
+    if any(_is_parquet(Path(match)) or os.path.isdir(match) for match in matches):
+        return parquet_files(matches)
+    return None
+
+
+def parquet_rows(path: str | os.PathLike) -> int:
+    import polars as pl
+
+    with damage_reported(path):
+        return int(_scan(path).select(pl.len()).collect().item())
+
+
+def parquet_names(path: str | os.PathLike) -> Table:
+    """The file's columns, with no rows."""
+    with damage_reported(path):
+        frame = _scan(path).clear().collect()
+    return _table(Path(path), frame, range(1, 1), Conventions(), streamed=True)
+
+
+def parquet_chunks(path: str | os.PathLike, names: Iterable[str], rows: int = 2**20) -> Iterator[Table]:
+    """The named columns of one file, `rows` rows at a time. No more than that is held in memory."""
+    path = Path(path)
+    header = parquet_names(path)
+    try:
+        names = list(dict.fromkeys(map(header.resolve, names)))
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+    total = parquet_rows(path)
+    with damage_reported(path):
+        stored = _scan(path).collect_schema().names()
+    query = _scan(path).select(_exactly([name for name in names if name in stored]))
+    for start in range(0, total, rows):
+        numbers = range(start + 1, min(start + rows, total) + 1)
+        with damage_reported(path):
+            frame = query.slice(start, rows).collect()
+        chunk = _table(path, frame, numbers, Conventions(), streamed=True, stored=stored)
+        yield chunk.select(names)
+
+
+def read_parquet(path: Path, conventions: Conventions) -> Table:
+    """One file as a table whose columns are read when they are first used."""
+    with damage_reported(path):
+        stored = _scan(path).collect_schema().names()
+        version = _version(path)
+    n = parquet_rows(path)
+
+    def load(name: str) -> Column:
+        with damage_reported(path):
+            if _version(path) != version:
+                raise InputError(f"{path} has changed since it was opened. Read it again.")
+            series = _scan(path).select(_exactly([name])).collect().to_series()
+        return _checked(path, name, series, n, conventions)
+
+    columns: list[tuple[str, Loader]] = [(name, partial(load, name)) for name in stored]
+    columns += _partitions(path, stored, n, conventions)
+    return Table(columns, Places.in_file(str(path), range(1, n + 1)), notes=conventions.notes)
+
+
+def file_digest(path: str | os.PathLike) -> str:
+    """The SHA-256 digest of the file's bytes."""
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+
+
+@contextmanager
+def damage_reported(name: Any, format: str = "Parquet") -> Iterator[None]:
+    import polars as pl
+
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, UnicodeError) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{name} cannot be read as {format} ({reason}). It may be damaged: export it again."
+        ) from None
+
+
+def _scan(path: str | os.PathLike) -> Any:
+    import polars as pl
+
+    return pl.scan_parquet(Path(path).absolute(), glob=False, hive_partitioning=False)
+
+
+def _exactly(names: list[str]) -> Any:
+    import polars as pl
+
+    # polars would take a name such as "*" or "^a$" for a pattern.
+    escaped = ("".join(f"\\x{{{ord(character):x}}}" for character in name) for name in names)
+    return [pl.col(f"^{name}$") for name in escaped]
+
+
+def _table(
+    path: Path,
+    frame: Any,
+    rows: range,
+    conventions: Conventions,
+    *,
+    streamed: bool,
+    stored: Iterable[str] = (),
+) -> Table:
+    columns: list[tuple[str, Loader]] = [
+        (series.name, partial(_checked, path, series.name, series, len(rows), conventions))
+        for series in frame
+    ]
+    columns += _partitions(path, [*frame.columns, *stored], len(rows), conventions)
+    return Table(columns, Places.in_file(str(path), rows), notes=conventions.notes, streamed=streamed)
+
+
+def _checked(path: Path, name: str, series: Any, n: int, conventions: Conventions) -> Column:
+    if len(series) != n:
+        raise InputError(f"Column {quote(name)} of {path} has the wrong length. Export the file again.")
+    with damage_reported(path):
+        return to_column(name, series, conventions)
+
+
+def _partitions(path: Path, stored: list[str], n: int, conventions: Conventions) -> list[tuple[str, Loader]]:
+    """The columns that folders such as site=A/year=2020 stand for."""
+    columns: dict[str, Loader] = {}
+    for folder in path.absolute().parents:
+        name, equals, value = map(unquote, folder.name.partition("="))
+        if not equals:
+            break
+        if name not in stored:
+            cell = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
+            columns.setdefault(name, partial(text_column, name, np.zeros(n, np.int32), [cell], conventions))
+    return list(columns.items())[::-1]
+
+
+def _is_parquet(path: Path) -> bool:
+    try:
+        if not path.is_file():  # peeking into a pipe would use up its first bytes
+            return False
+        with open(path, "rb") as file:
+            head = file.read(5)
+    except OSError:
+        return False
+    return is_parquet(head)
+
+
+def is_parquet(head: bytes) -> bool:
+    # A text file whose first column is PAR1 goes on with a delimiter or a letter.
+    return head.startswith(MAGIC) and head[4:5] not in b"\t\r\n" and not 32 <= head[4] < 127
+
+
+def _version(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _sorted(paths: Iterable[Path]) -> list[Path]:
+    return sorted({path.resolve(): path for path in paths}.values())

@@ -1,0 +1,59 @@
+"""How names and values are compared, and how they are shown in messages."""
+
+import unicodedata
+from collections.abc import Iterable
+from itertools import islice
+
+Number = int | float
+Value = Number | str
+
+TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def tidy(text: str) -> str:
+    """The text without stray spaces or invisible marks."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """What is left of a text when case and stray spaces are ignored."""
+    return tidy(text).casefold()
+
+
+def plain(number: Number) -> Number:
+    """One Python scalar for each number, whatever its type: 2.0 gives 2 and True gives 1."""
+    if isinstance(number, float) and not (number.is_integer() and abs(number) < 2.0**64):
+        return number
+    return int(number)
+
+
+def key(value: Value) -> Value:
+    """Equal for the values that count as the same."""
+    return fold(value) if isinstance(value, str) else value
+
+
+def order(value: Value) -> tuple[bool, Value]:
+    """A sort key for mixed values: numbers first, then words."""
+    return isinstance(value, str), key(value)
+
+
+def quote(value: object) -> str:
+    """A value for a message: short, and with control characters escaped."""
+    if isinstance(value, str):
+        return repr(value if len(value) <= 80 else value[:77] + "...")
+    return str(value)
+
+
+def listing(items: Iterable[str], limit: int = 12) -> str:
+    """The first few items, separated by commas."""
+    shown = list(islice(items, limit + 1))
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def flag(option: str) -> str:
+    """An option as it is written in Python and on the command line."""
+    return f"{option}= (--{option.replace('_', '-')})"
