@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from jaxpn._data import read
     from jaxpn._estimate import estimate, from_counts
     from jaxpn._result import Result
+    from jaxpn._simulation import Design, Simulation, simulate
 
 __all__ = [
     "AnalysisWarning",
+    "Design",
     "InputError",
     "Result",
+    "Simulation",
     "__version__",
     "core",
     "datasets",
@@ -24,14 +27,18 @@ __all__ = [
     "influence",
     "learners",
     "read",
+    "simulate",
 ]
 
 # Names load on first use, so that `jaxpn --help` does not pay for importing JAX.
 _HOMES = {
+    "Design": "_simulation",
     "Result": "_result",
+    "Simulation": "_simulation",
     "estimate": "_estimate",
     "from_counts": "_estimate",
     "read": "_data",
+    "simulate": "_simulation",
 }
 
 

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -119,3 +120,12 @@ def ratio_influence(numerator: Array, denominator: Array, ratio: ArrayLike, scal
     Adding `ratio` gives Theorem 1's ψ_L or ψ_U, with ratio = Δ_L / μ11 or 1 - Δ_U / μ11.
     """
     return (numerator - ratio * denominator) / scale
+
+
+def conditional_bounds(risks: np.ndarray, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 2) numerators of the bounds and their denominator, for people with known (n, 2) risks."""
+    control, treated = risks.T[::-1] if estimand.swap_arms else risks.T
+    if estimand.swap_outcome:
+        control, treated = 1 - control, 1 - treated
+    numerators = np.stack([np.maximum(treated - control, 0), np.minimum(treated, 1 - control)], axis=1)
+    return numerators, treated if estimand.conditional else np.ones_like(treated)

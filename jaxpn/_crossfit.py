@@ -1,0 +1,245 @@
+"""Cross-fitting on arrays: fit a model per fold, then score each row with the model that never saw it.
+
+`fit_splits` and `score_splits` are the two compiled programs under `estimate`, `core` and `simulate`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpn._hashing import key_of, mix, seed_of, shuffle
+from jaxpn._inference.scores import Estimand, Observed, rules, switch_labels
+from jaxpn._inference.sums import Sums, cell_sums, fold_sums, plug_in_sums, weighted_scores
+from jaxpn.learners._base import Learner, Params, Rows, fit_each, is_traceable, predict_each
+
+_BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
+
+
+class Split(NamedTuple):
+    """How rows fall into folds. It holds no outcome."""
+
+    key: Array  # raw key data
+    edges: Array  # units are numbered stratum by stratum; these are the strata's limits
+    given: ArrayLike  # rows carry their own fold labels
+
+
+class Block(NamedTuple):
+    """Rows in the user's labels. Padding has weight zero."""
+
+    v: Array
+    x: Array
+    y: Array
+    weight: Array
+    unit: Array  # the number of the row, or of its cluster
+    label: Array  # its fold, if `Split.given`
+    propensity: Array  # if it is known row by row
+
+
+class Models(NamedTuple):
+    """Parameters with leading axes (repeat, fold)."""
+
+    outcome: Params
+    treatment: Params | None
+
+
+class Nuisance(NamedTuple):
+    """What scoring needs besides the models."""
+
+    estimand: Estimand
+    fold_rate: Array  # (repeat, fold): the chance of treatment, where it is the same for every row
+    sample_rate: Array  # the same for the scores without covariates
+    varies: ArrayLike  # use `Block.propensity` instead
+    arm_risks: Array  # (2,) the constant risks of the scores without covariates
+    clip: Array  # (2,) limits on a fitted propensity
+
+
+class Scored(NamedTuple):
+    sums: Sums  # a leading axis of repeats
+    clipped: Array  # (repeat,) rows whose fitted propensity was clipped
+    risks: Array | None  # (2 or 3, n) control risk, treated risk and a fitted propensity; mean over repeats
+    rule_shares: Array | None  # (2, n) the share of repeats with d_L = 1 and with d_U = 1
+    scores: Array | None  # (repeat, 7, n), for summing within clusters
+
+
+def padded_length(n: int) -> int:
+    """The next of a few sizes, so that a similar n reuses the compiled programs."""
+    if n <= 128:
+        return 128
+    octave = 1 << (n - 1).bit_length() - 1
+    step = octave // (2 if n <= 2**15 else 4)
+    return -(-n // step) * step
+
+
+def default_repeats(n: int, method: str) -> int:
+    """Splits to average. A small sample's rule is unstable, so it gets more."""
+    if method == "wald":
+        return 1
+    padded = padded_length(n)
+    return 12 if padded <= 384 else 6 if padded <= 1024 else 4 if padded <= 8192 else 2 if padded <= 2**16 else 1
+
+
+def split_seeds(split: Split, repeats: int) -> Array:
+    return mix(seed_of(split.key), jnp.arange(repeats))
+
+
+def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> tuple[Array, Array]:
+    """Each row's fold, and its unit's shuffled rank within that fold. Strata are dealt out evenly."""
+    position = shuffle(seed, unit, split.edges)
+    return jnp.where(split.given, label, position % folds), position // folds
+
+
+def arm_totals(split: Split, block: Block, *, folds: int, repeats: int) -> Array:
+    """The weight in each (repeat, fold, x, y)."""
+    cell = 2 * block.x.astype(jnp.int32) + block.y.astype(jnp.int32)
+
+    def one_split(seed: Array) -> Array:
+        fold = assign(seed, split, block.unit, block.label, folds)[0]
+        return jax.ops.segment_sum(block.weight.astype(float), 4 * fold + cell, 4 * folds).reshape(-1, 2, 2)
+
+    return jax.lax.map(one_split, split_seeds(split, repeats))
+
+
+def standardizing_weights(x: Any, propensity: Any, estimand: Estimand) -> tuple[Any, Any]:
+    """Weights under which the controls, and the treated, stand for the measure's population.
+
+    Plain arithmetic, so that it serves NumPy and JAX arrays alike.
+    """
+    exposed = propensity + estimand.swap_arms * (1 - 2 * propensity)
+    tilt = 1 + estimand.tilted * (exposed - 1)
+    return (1 - x) * tilt / (1 - propensity), x * tilt / propensity
+
+
+def training_rates(arms: Array) -> Array:
+    """Algorithm 1's p: the treated share outside each fold, from (..., fold, x, y) totals."""
+    by_arm = arms.sum(-1)
+    outside = by_arm.sum(-2, keepdims=True) - by_arm
+    return outside[..., 1] / outside.sum(-1)
+
+
+def _over_repeats(function: Callable[[Any], Any], inputs: Any, repeats: int, cells: int) -> Any:
+    """vmap, in equal batches small enough that memory does not grow with the repeats."""
+    if repeats == 1:
+        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], inputs)))
+    fitting = [size for size in range(2, repeats + 1) if repeats % size == 0 and size * cells <= _BATCH_CELLS]
+    return jax.lax.map(function, inputs, batch_size=max(fitting, default=None))
+
+
+def fit_splits(
+    split: Split,
+    block: Block,
+    *,
+    learner: Learner,
+    folds: int,
+    repeats: int,
+    fit_treatment: bool = False,
+    outcome_given: bool = False,
+    axis: str | None = None,
+) -> Models:
+    """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`."""
+    x, y, weight = (jnp.asarray(a, jnp.float32) for a in (block.x, block.y, block.weight))
+
+    def one_split(seed: Array) -> Models:
+        fold, rank = assign(seed, split, block.unit, block.label, folds)
+        weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
+        rows = Rows(block.v, x, y, weight, rank, axis)
+        fit = partial(fit_each, learner, key_of(seed), weights=weights)
+        # The propensity is the risk of "being treated" in a trial that has only a control arm.
+        treatment = fit(dataclasses.replace(rows, x=jnp.zeros_like(x), y=x)) if fit_treatment else None
+        return Models(None if outcome_given else fit(rows), treatment)
+
+    seeds = split_seeds(split, repeats)
+    if not is_traceable(learner):
+        fits = [one_split(seed) for seed in seeds]
+        return Models(*(None if parts[0] is None else list(parts) for parts in zip(*fits, strict=True)))
+    return _over_repeats(one_split, seeds, repeats, len(x) * folds * (8 + block.v.shape[1]))
+
+
+class _Given(NamedTuple):
+    """Risks computed elsewhere, (repeat, fold or 1, 2, n), standing in for parameters."""
+
+    risks: Array
+
+
+def precomputed(learner: Learner, params: Params | None, v: Array) -> Params | None:
+    """Run a host-side learner now, so that the compiled scoring sees only its risks."""
+    if params is None or is_traceable(learner):
+        return params
+    return _Given(jnp.stack([predict_each(learner, models, v) for models in params]))
+
+
+def given_risks(risks: Array, repeats: int) -> Params:
+    """The user's own (n, 2) out-of-fold risks as `Models.outcome`."""
+    return _Given(jnp.broadcast_to(risks.T, (repeats, 1, *risks.T.shape)))
+
+
+def score_splits(
+    split: Split,
+    block: Block,
+    models: Models,
+    nuisance: Nuisance,
+    *,
+    learner: Learner | None,
+    folds: int,
+    method: str,
+    keep_rows: bool = False,
+    keep_scores: bool = False,
+) -> Scored:
+    """Sum the scores of a block of rows under every split, in the widest float type that is enabled."""
+    dtype = jnp.result_type(float)
+    x, y, weight, known = (jnp.asarray(a, dtype) for a in (block.x, block.y, block.weight, block.propensity))
+    estimand, repeats = nuisance.estimand, len(nuisance.fold_rate)
+
+    def one_split(inputs: tuple[Array, Models, Array]) -> Scored:
+        seed, models, fold_rate = inputs
+        fold = assign(seed, split, block.unit, block.label, folds)[0]
+
+        def predict(params: Params) -> Array:
+            return params.risks if isinstance(params, _Given) else predict_each(learner, params, block.v)  # type: ignore[arg-type]
+
+        def own_fold(values: Array) -> Array:
+            if len(values) == 1:
+                return values[0].astype(dtype)
+            return jnp.take_along_axis(values, fold[None], axis=0, mode="clip")[0].astype(dtype)
+
+        all_risks = predict(models.outcome)
+        risks = [own_fold(all_risks[:, 0]), own_fold(all_risks[:, 1])]
+        if models.treatment is None:
+            propensity = jnp.where(nuisance.varies, known, fold_rate[fold])
+            plain_rate = jnp.where(nuisance.varies, known, nuisance.sample_rate)
+            plain, fitted = Observed(x, y, *nuisance.arm_risks, plain_rate), propensity
+            rows = Observed(x, y, risks[0], risks[1], propensity)
+        else:
+            fitted = own_fold(predict(models.treatment)[:, 0])
+            propensity = jnp.clip(fitted, *nuisance.clip)
+            rows = plain = Observed(x, y, risks[0], risks[1], propensity)  # crude risks would be confounded
+            risks.append(fitted)
+
+        scores = weighted_scores(rows, plain, weight, estimand)
+        member, plug_in = (weight > 0)[None], jnp.zeros((1, 3), dtype)
+        if method == "wald":
+            member = member & (fold[None] == jnp.arange(folds)[:, None])
+
+            def in_training(risks: Array, inside: Array) -> Array:
+                predicted = Observed(x, y, *risks.astype(dtype), propensity)
+                return plug_in_sums(predicted, jnp.where(inside, 0, weight), estimand)
+
+            plug_in = jax.vmap(in_training)(jnp.broadcast_to(all_risks, (folds, 2, len(x))), member)
+        return Scored(
+            Sums(*fold_sums(scores, member), cell_sums(rows, weight, estimand), plug_in),
+            ((fitted != propensity) & (weight > 0)).sum(),
+            jnp.stack(risks) if keep_rows else None,
+            jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,
+            scores if keep_scores else None,
+        )
+
+    inputs = split_seeds(split, repeats), models, nuisance.fold_rate
+    scored = _over_repeats(one_split, inputs, repeats, len(x) * folds * 8)
+    if not keep_rows:
+        return scored
+    return scored._replace(risks=scored.risks.mean(0), rule_shares=scored.rule_shares.mean(0, jnp.float32))

@@ -1,0 +1,55 @@
+"""Counter-based random integers: a row's draw depends on its number alone, not on the chunk or shard."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+_ROUNDS = 16
+
+
+def mix(seed: ArrayLike, counter: ArrayLike) -> Array:
+    """Well-scrambled uint32s, by multiply and xor-shift with MurmurHash3's constants."""
+    seed, counter = jnp.broadcast_arrays(jnp.uint32(seed), jnp.uint32(counter))
+    bits = seed + (counter + 1) * np.uint32(0x9E3779B9)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def seed_of(key: Array) -> Array:
+    """One uint32 from a JAX random key."""
+    words = jax.random.key_data(key)
+    return mix(mix(0, words[0]), words[-1])
+
+
+def key_of(seed: Array) -> Array:
+    """A JAX random key from one uint32."""
+    return jax.random.wrap_key_data(mix(seed, jnp.arange(2) + 2**20), impl="threefry2x32")
+
+
+def shuffle(seed: Array, unit: Array, edges: Array) -> Array:
+    """Where each unit lands when every stratum `edges[s] <= unit < edges[s + 1]` is shuffled.
+
+    The swap-or-not shuffle permutes a range of any length one element at a time, without a sort.
+    """
+    sizes = jnp.maximum(edges[1:] - edges[:-1], 1).astype(jnp.uint32)
+
+    def of_stratum(values: Array) -> Array:
+        chosen = jnp.broadcast_to(values[0], unit.shape)
+        for stratum in range(1, len(sizes)):
+            chosen = jnp.where(unit >= edges[stratum], values[stratum], chosen)
+        return chosen.astype(unit.dtype)
+
+    start, size = of_stratum(edges), of_stratum(sizes)
+    rounds = jnp.arange(_ROUNDS)[:, None] * 8
+    pivots, coins = mix(seed, rounds + jnp.arange(len(sizes))[None]) % sizes[None], mix(seed, rounds + 7)
+
+    def swap(rank: Array, draws: tuple[Array, Array]) -> tuple[Array, None]:
+        pivot, coin = draws
+        partner = of_stratum(pivot) - rank
+        partner = jnp.where(partner < 0, partner + size, partner)
+        return jnp.where(mix(coin[0], start + jnp.maximum(rank, partner)) >> 31 == 1, partner, rank), None
+
+    return start + jax.lax.scan(swap, unit - start, (pivots, coins))[0]

@@ -1,0 +1,164 @@
+"""From sums to estimated bounds: pooled ratios for `score`, Algorithm 1 for `wald`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpn._inference import sums as column
+from jaxpn._inference.score_test import ScoreTest
+from jaxpn._inference.scores import Estimand, Scores, ratio_influence, ratio_terms, without_rule
+from jaxpn._inference.sums import COLUMNS, TARGET, Sums
+
+# Scores as unit vectors: a linear function of the scores then returns its own coefficients.
+_UNIT = np.eye(COLUMNS, dtype=np.float32)
+_FITTED = Scores(*_UNIT[:5])
+_PLAIN = without_rule(
+    _FITTED._replace(treated=_UNIT[column.PLAIN_TREATED], control=_UNIT[column.PLAIN_CONTROL])
+)
+
+
+class Bounds(NamedTuple):
+    """Estimated (lower, upper) bounds before clipping, and what their intervals need."""
+
+    raw: Array
+    se: Array
+    df: Array  # infinite unless rows are clustered
+    test: ScoreTest | None  # None for `wald`
+
+
+class Estimate(NamedTuple):
+    """Everything estimated from one data set."""
+
+    bounds: Bounds
+    no_covariates: Bounds  # its raw lower bound and se are also the delta-method monotone estimate
+    monotone: Array  # the efficient estimate under monotonicity, and its se
+    arm_risks: Array  # (control, treated) without covariates, in switched labels
+    arm_covariance: Array
+    fell_back: Array  # the fitted scores put the exposed arm's risk at or below 0, so `bounds` ignores them
+
+
+class Clusters(NamedTuple):
+    """`Sums.gram` and `Sums.count` with clusters in place of rows."""
+
+    gram: Array
+    count: Array
+
+
+def summarize(
+    sums: Sums,
+    arms: Array | None,
+    estimand: Estimand,
+    simple: ArrayLike,
+    clusters: Clusters | None,
+    *,
+    method: str,
+) -> Estimate:
+    """Estimate from the sums of each split, which lie along the first axis.
+
+    For `wald`, `arms` holds the weight in each (split, fold, x, y). `simple` says that rows are unweighted,
+    unclustered and randomized at one rate, so that the arms are two binomial samples.
+    """
+    units = clusters or Clusters(sums.gram, sums.count)
+    count = units.count[0].sum()
+    correction = count / (count - 1) if clusters else 1.0
+    df = jnp.maximum(count - 2, 1) if clusters else jnp.full_like(count, jnp.inf)
+
+    mean, covariance = _pool(sums.total, correction * units.gram)
+    row_covariance = _pool(sums.total, sums.gram)[1] if clusters else covariance
+    cells = sums.cells.mean(0)
+
+    def pooled(scores: Scores, rule_cells: Array, exact: ArrayLike) -> Bounds:
+        numerators, denominator = ratio_terms(scores, estimand)
+        scale = _dot(denominator, mean)
+        defined = scale > 0
+        scale = jnp.where(defined, scale, 1)
+        raw = jnp.where(defined, _dot(numerators, mean) / scale, jnp.nan)
+        influence = ratio_influence(numerators, denominator, raw[:, None], scale)
+        variance = _variance(influence, covariance)
+        if method == "wald":
+            return Bounds(raw, _sqrt(variance), df, None)
+        design_effect = jnp.ones_like(raw)
+        if clusters:
+            by_row = _variance(influence, row_covariance)
+            mean_size = sums.count[0].sum() / count
+            design_effect = jnp.maximum(jnp.where(by_row > 0, variance / by_row, mean_size), 1)
+        terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
+        spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
+        test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, design_effect, estimand, exact)
+        return Bounds(raw, _sqrt(variance), df, test)
+
+    if method == "wald":
+        one_split = partial(_algorithm_1, estimand=estimand)
+        raws, variances = jax.vmap(one_split)(sums, arms, units._replace(gram=correction * units.gram))
+        bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None)
+    else:
+        bounds = pooled(_FITTED, cells[1:], False)
+    both = jnp.stack([cells[0], cells[0]])
+    monotone = pooled(without_rule(_FITTED), both, False)
+    plain = np.array([column.PLAIN_CONTROL, column.PLAIN_TREATED])
+    no_covariates = pooled(_PLAIN, both, simple)
+    fell_back = jnp.isnan(monotone.raw[0])
+    bounds, monotone = jax.tree.map(
+        partial(jnp.where, fell_back), (no_covariates, no_covariates), (bounds, monotone)
+    )
+    efficient = jnp.stack([monotone.raw[0], monotone.se[0]])
+    return Estimate(bounds, no_covariates, efficient, mean[plain], covariance[np.ix_(plain, plain)], fell_back)
+
+
+def _pool(total: Array, gram: Array) -> tuple[Array, Array]:
+    """The mean of the scores over the target population, and its covariance within and between splits."""
+    total, gram = total.sum(1), gram.sum(1)
+    size = total[:, TARGET, None]
+    means = total / size
+    centring = (_UNIT[None] - means[:, :, None] * _UNIT[None, None, TARGET]) / size[:, :, None]
+    within = jnp.einsum("rab,rbc,rdc->rad", centring, gram, centring, precision="highest")
+    return means.mean(0), within.mean(0) + _between(means)
+
+
+def _between(values: Array) -> Array:
+    """The sample covariance over splits; zero for one split."""
+    centred = values - values.mean(0)
+    return (centred[:, :, None] * centred[:, None]).sum(0) / max(len(values) - 1, 1)
+
+
+def _algorithm_1(sums: Sums, arms: Array, units: Clusters, estimand: Estimand) -> tuple[Array, Array]:
+    """The mean over folds of each fold's mean ψ, and the paper's variance, for one split."""
+    exposed = jnp.where(estimand.swap_arms, arms[:, 0], arms[:, 1])
+    cases, size = jnp.where(estimand.swap_outcome, exposed[:, 0], exposed[:, 1]), exposed.sum(1)
+    training_risk = (cases.sum() - cases) / (size.sum() - size)
+    # A fold that holds every exposed case has no μ11 to divide by; it borrows the whole sample's.
+    training_risk = jnp.where(training_risk > 0, training_risk, cases.sum() / size.sum())
+    scale = jnp.where(estimand.conditional, training_risk, 1)[:, None]
+    plug_in = (sums.plug_in[:, 1:] / sums.plug_in[:, :1] / scale)[:, :, None]
+
+    numerators, denominator = ratio_terms(_FITTED, estimand)
+    target = _UNIT[None, None, TARGET]
+    influence = ratio_influence(numerators[None], denominator[None, None], plug_in, scale[:, :, None])
+    psi = plug_in * target + influence  # (fold, bound, column)
+    fold_size = sums.total[:, TARGET, None]
+    raw = (_dot(psi, sums.total[:, None]) / fold_size).mean(0)
+    squares = _variance(psi - raw[None, :, None] * target, units.gram[:, None])
+    share = (units.count / units.count.sum())[:, None]
+    return raw, (squares * share / fold_size**2).mean(0)
+
+
+def _dot(left: ArrayLike, right: Array) -> Array:
+    left, right = jnp.broadcast_arrays(left, right)
+    return (left * right).sum(-1)
+
+
+def _variance(coefficients: Array, covariance: Array) -> Array:
+    """The quadratic form, with what is only rounding error set to exactly zero."""
+    pairs, covariance = jnp.broadcast_arrays(coefficients[..., None] * coefficients[..., None, :], covariance)
+    value, magnitude = (pairs * covariance).sum((-2, -1)), jnp.abs(pairs * covariance).sum((-2, -1))
+    return jnp.where(value <= 32 * jnp.finfo(value.dtype).eps * magnitude, 0, value)
+
+
+def _sqrt(variance: Array) -> Array:
+    """A square root whose gradient at zero is zero, not NaN."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

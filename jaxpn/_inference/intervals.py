@@ -1,0 +1,107 @@
+"""Confidence intervals and p-values from estimated bounds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from jaxpn._inference.bounds import Bounds
+from jaxpn._inference.score_test import least_statistic, score_limits
+
+_HUGE_GAP = 80.0  # standard errors; the normal tail beyond it is zero in float64
+
+
+class Limits(NamedTuple):
+    """(low, high) pairs in [0, 1]."""
+
+    interval: Array  # covers the measure itself: the paper's CI3
+    set_interval: Array  # covers both bounds at once: CI2
+    one_sided: Array  # each end is a one-sided limit on its own
+
+
+@jax.jit
+def critical_value(gap: ArrayLike, se: ArrayLike, level: ArrayLike = 0.95) -> Array:
+    """The C of Imbens and Manski (2004): Φ(C + gap / se) - Φ(-C) = level.
+
+    `gap` is upper minus lower bound, taken as 0 if negative, and `se` the larger standard error.
+    C falls from the two-sided normal quantile at no gap to the one-sided one at a wide gap.
+
+    >>> round(float(critical_value(0.0, 0.1)), 3), round(float(critical_value(0.5, 0.0)), 3)
+    (1.96, 1.645)
+    """
+    gap, se, level = jnp.broadcast_arrays(jnp.maximum(gap, 0.0), se, level)
+    huge = gap >= _HUGE_GAP * se
+    distance = jnp.where(huge, jnp.where(gap > 0, _HUGE_GAP, 0), gap / jnp.where(huge, 1, se))
+
+    def excess(critical: Array) -> Array:
+        return ndtr(-critical) + ndtr(-critical - distance) - (1 - level)
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, step = bracket
+        return middle + jnp.where(excess(middle) > 0, step, -step), step / 2
+
+    start = jnp.zeros_like(distance), jnp.full_like(distance, 8)
+    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, 36, bisect, start)[0])
+    # A last Newton step reaches full precision and carries the implicit gradient.
+    slope = (jnp.exp(-(root**2) / 2) + jnp.exp(-((root + distance) ** 2) / 2)) / jnp.sqrt(2 * jnp.pi)
+    return root + excess(root) / jax.lax.stop_gradient(slope)
+
+
+def to_student(z: ArrayLike, df: ArrayLike) -> Array:
+    """The Student t quantile at the normal quantile z, by Wallace's (1959) transform."""
+    finite = jnp.where(jnp.isinf(df), 1.0, df)
+    stretched = z * (8 * finite + 3) / (8 * finite + 1)
+    return jnp.where(jnp.isinf(df), z, jnp.sign(z) * jnp.sqrt(finite * jnp.expm1(stretched**2 / finite)))
+
+
+def _to_normal(t: Array, df: Array) -> Array:
+    finite = jnp.where(jnp.isinf(df), 1.0, df)
+    z = jnp.sign(t) * jnp.sqrt(finite * jnp.log1p(t**2 / finite)) * (8 * finite + 1) / (8 * finite + 3)
+    return jnp.where(jnp.isinf(df), t, z)
+
+
+@jax.jit
+def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
+    """The two-sided, set and one-sided confidence limits of one pair of bounds."""
+    raw, level = bounds.raw, jnp.asarray(level, bounds.raw.dtype)
+    outward = jnp.array([-1, 1], raw.dtype)
+    # The third quantile serves to read off standard errors, so it stays away from zero.
+    quantiles = ndtri(jnp.stack([level, (1 + level) / 2, jnp.maximum(level, 0.75)]))
+
+    def at(z: Array) -> Array:
+        critical = to_student(z, bounds.df)
+        if bounds.test is None:
+            return raw + outward * critical * bounds.se
+        return score_limits(bounds.test, critical)
+
+    # One loop over the four critical values compiles the search once.
+    def solve(previous: Array, stage: Array) -> tuple[Array, Array]:
+        read_off = outward * (previous - raw) / quantiles[2]
+        cut_short = (previous <= 0) | (previous >= 1)
+        se = jnp.where(cut_short, jnp.maximum(read_off, bounds.se), read_off)
+        z = jnp.where(stage < 3, quantiles[stage % 3], critical_value(raw[1] - raw[0], se.max(), level))
+        found = at(z)
+        return found, found
+
+    one_sided, whole_set, _, interval = jax.lax.scan(solve, raw, jnp.arange(4))[1]
+
+    def finish(ends: Array) -> Array:
+        # Where the estimates cross, reach over both, so that the interval is never empty.
+        return jnp.clip(jnp.stack([jnp.minimum(ends[0], raw[1]), jnp.maximum(ends[1], raw[0])]), 0, 1)
+
+    return Limits(finish(interval), finish(whole_set), jnp.clip(one_sided, 0, 1))
+
+
+@jax.jit
+def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
+    """For H0: measure <= threshold. Below 1 - level exactly when the one-sided limit exceeds it."""
+    threshold = jnp.asarray(threshold, bounds.raw.dtype)
+    if bounds.test is None:
+        gap, se = bounds.raw[0] - threshold, bounds.se[0]
+        z = jnp.where(se == 0, jnp.where(gap > 0, jnp.inf, -jnp.inf), gap / jnp.where(se == 0, 1, se))
+    else:
+        z = least_statistic(bounds.test, threshold)
+    return jnp.where(threshold >= 1, 1, ndtr(-_to_normal(z, bounds.df)))

@@ -1,0 +1,135 @@
+"""The score test of "this bound equals θ", whose inversion gives the default intervals.
+
+The variance is taken at the hypothesis: the rates of three binomial cells move to their constrained
+maximum likelihood, and the growth of their binomial variance is added to that of the scores.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpn._inference.scores import Estimand
+
+_IS_LOWER = np.array([True, False])
+_GRID_STEPS = 32
+_GRID_ROUNDS = 7  # 32**-7 = 3e-11
+_BISECTIONS = 44
+
+
+class ScoreTest(NamedTuple):
+    """Every field has the two bounds on its first axis."""
+
+    mean: Array  # (2, 2) numerator and denominator
+    covariance: Array  # (2, 2, 2)
+    size: Array  # (2, 3) effective rows: controls with d = 1, treated with d = 1, treated with d = 0
+    rate: Array  # (2, 3)
+    share: Array  # (2,) of the target population with d = 1
+    is_lower: Array
+    conditional: Array
+    exact: Array  # the variance may also shrink at the hypothesis, which makes this Koopman's test
+
+    @classmethod
+    def of(
+        cls,
+        mean: Array,
+        covariance: Array,
+        everyone: Array,
+        ruled: Array,
+        design_effect: Array,
+        estimand: Estimand,
+        exact: ArrayLike,
+    ) -> "ScoreTest":
+        """Build from rows of `Sums.cells`: that of all rows, and those with d = 1 for each bound."""
+        cells = jnp.stack([ruled[:, :3], ruled[:, 3:6], everyone[None, 3:6] - ruled[:, 3:6]], axis=1)
+        weight, events, squares = cells[..., 0], cells[..., 1], cells[..., 2]
+        filled = (weight > 64 * jnp.finfo(weight.dtype).eps * everyone[3]) & (squares > 0)
+        size = jnp.where(filled, weight**2 / jnp.where(filled, squares, 1), 0) / design_effect[:, None]
+        rate = jnp.clip(events / jnp.where(filled, weight, 1), 0, 1)
+        counts_non_events = np.array([[False, False, False], [True, False, False]])
+        rate = jnp.where(counts_non_events, 1 - rate, rate)
+        flags = (jnp.broadcast_to(flag, 2) for flag in (_IS_LOWER, estimand.conditional, exact))
+        return cls(mean, covariance, size, rate, ruled[:, 6] / everyone[6], *flags)
+
+
+def _statistic(test: ScoreTest, value: Array) -> Array:
+    """z for one bound at one value; positive when the value lies outside the estimated bounds."""
+    eps = jnp.finfo(test.mean.dtype).eps
+    gap = jnp.where(test.is_lower, 1, -1) * (test.mean[0] - value * test.mean[1])
+    gap = jnp.where(jnp.abs(gap) < 16 * eps * jnp.abs(test.mean[1]), 0, gap)
+    cov = test.covariance
+    variance = cov[0, 0] - 2 * value * cov[0, 1] + value**2 * cov[1, 1]
+
+    ratio = jnp.where(test.conditional, value, 0)
+    ratio = jnp.where(test.is_lower, 1 - ratio, ratio)
+    weight = jnp.stack([test.share, -ratio * test.share, (1 - ratio) * (1 - test.share)])
+    pull = jnp.where(test.size > 0, weight / jnp.where(test.size > 0, test.size, 1), 0)
+
+    def moved(log_multiplier: Array) -> Array:
+        return _constrained_rate(test.rate, jnp.sign(gap) * jnp.exp(log_multiplier) * pull)
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, step = bracket
+        short = jnp.abs((weight * (moved(middle) - test.rate)).sum()) < jnp.abs(gap)
+        return middle + jnp.where(short, step, -step), step / 2
+
+    start = jnp.full_like(gap, 8.0), jnp.full_like(gap, 14.0)  # multipliers from e^-20 to e^36
+    rate = moved(jax.lax.fori_loop(0, _BISECTIONS, bisect, start)[0])
+    extra = (weight * pull * (rate * (1 - rate) - test.rate * (1 - test.rate))).sum()
+    variance = jnp.maximum(variance + jnp.where(test.exact, extra, jnp.maximum(extra, 0)), 0)
+    return jnp.where(gap == 0, 0, gap / jnp.sqrt(variance))
+
+
+def _constrained_rate(rate: Array, pull: Array) -> Array:
+    """The root in [0, 1] of p - rate = pull p (1 - p), in forms that do not cancel."""
+    flipped = pull < 0
+    rate, pull = jnp.where(flipped, 1 - rate, rate), jnp.abs(pull)
+    root = jnp.sqrt((1 - pull) ** 2 + 4 * pull * rate)
+    moved = jnp.where(pull < 1, 2 * rate / (1 - pull + root), (pull - 1 + root) / (2 * pull))
+    return jnp.where(flipped, 1 - moved, moved)
+
+
+def _grid(test: ScoreTest) -> Array:
+    return jnp.arange(_GRID_STEPS + 1, dtype=test.mean.dtype) / _GRID_STEPS
+
+
+def _limit(test: ScoreTest, critical: Array) -> Array:
+    """The outermost value in [0, 1] that is not rejected. A grid finds it even if z is not monotone."""
+    grid = _grid(test)
+
+    def value(depth: Array) -> Array:
+        return jnp.where(test.is_lower, depth, 1 - depth)
+
+    def refine(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, width = bracket
+        kept = jax.vmap(_statistic, (None, 0))(test, value(start + width * grid)) <= critical
+        last_rejected = jnp.min(jnp.where(kept, grid, 2)) - grid[1]
+        return start + width * jnp.clip(last_rejected, 0, 1), width / _GRID_STEPS
+
+    depth = jax.lax.fori_loop(0, _GRID_ROUNDS, refine, (grid[0], grid[-1]))[0]
+    return value(jnp.minimum(depth, 1))
+
+
+@jax.custom_jvp
+def score_limits(test: ScoreTest, critical: Array) -> Array:
+    """The lower limit of L and the upper limit of U at one critical value."""
+    return jax.vmap(_limit, (0, None))(test, critical)
+
+
+@jax.custom_jvp
+def least_statistic(test: ScoreTest, threshold: Array) -> Array:
+    """The z of "L <= threshold": the weakest evidence against any value up to the threshold."""
+    lower = jax.tree.map(lambda field: field[0], test)
+    return jax.vmap(_statistic, (None, 0))(lower, threshold * _grid(test)).min()
+
+
+def _refuse_gradient(primals: tuple[ScoreTest, Array], tangents: object) -> tuple[Array, Array]:
+    # Autodiff through a search would quietly return zero.
+    raise TypeError('Limits and p-values of method="score" have no gradient. Use method="wald".')
+
+
+score_limits.defjvp(_refuse_gradient)
+least_statistic.defjvp(_refuse_gradient)

@@ -1,0 +1,65 @@
+"""The few sums that intervals need. They add across chunks, devices and hosts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpn._inference.scores import Estimand, Observed, row_scores, row_weights, rules, switch_labels
+
+# Score columns: the five of `Scores`, then `treated` and `control` again without covariates.
+COLUMNS = 7
+TARGET, TREATED, CONTROL, LOWER, UPPER, PLAIN_TREATED, PLAIN_CONTROL = range(COLUMNS)
+
+
+class Sums(NamedTuple):
+    """Sums over the rows of one split. F is the number of folds for `wald` and 1 for `score`."""
+
+    total: Array  # (F, 7) weighted scores
+    gram: Array  # (F, 7, 7) their products
+    count: Array  # (F,) rows
+    # Among (all rows, d_L = 1, d_U = 1): for controls Σu, Σuy, Σu², the same for the treated, and Σ target.
+    cells: Array  # (3, 7); u is a row's weight in its arm's residual
+    plug_in: Array  # (F, 3) over a fold's training rows: target and the numerators of L and U
+
+
+def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> Array:
+    """The (7, n) score columns, times the sampling weight."""
+    bare = row_scores(plain, estimand)
+    return weight * jnp.stack([*row_scores(rows, estimand), bare.treated, bare.control])
+
+
+def products(left: Array, right: Array) -> Array:
+    """Σ over the last axis of every product of a row of `left` and a row of `right`."""
+    return jnp.einsum("an,bn->ab", left, right, precision="highest")
+
+
+def fold_sums(scores: Array, member: Array) -> tuple[Array, Array, Array]:
+    """`total`, `gram` and `count`, for an (F, n) mask of each fold's rows."""
+
+    def one_fold(inside: Array) -> tuple[Array, Array, Array]:
+        kept = jnp.where(inside, scores, 0)
+        return kept.sum(1), products(kept, scores), inside.sum(dtype=scores.dtype)
+
+    if len(member) == 1:  # rows outside the one fold are padding, whose scores are zero already
+        return scores.sum(1)[None], products(scores, scores)[None], member.sum(1, dtype=scores.dtype)
+    return jax.lax.map(one_fold, member)
+
+
+def cell_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
+    """`Sums.cells`."""
+    rows = switch_labels(rows, estimand)
+    target, control, treated = (weight * part for part in row_weights(rows, estimand))
+    values = [control, control * rows.y, control**2, treated, treated * rows.y, treated**2, target]
+    among = jnp.stack([jnp.ones_like(weight), *rules(rows)])
+    return products(among, jnp.stack(values))
+
+
+def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
+    """One fold's `Sums.plug_in`, given its model's risks and weights that are zero inside the fold."""
+    rows = switch_labels(rows, estimand)
+    target = weight * row_weights(rows, estimand)[0]
+    lower = jnp.maximum(rows.treated_risk - rows.control_risk, 0)
+    upper = jnp.minimum(rows.treated_risk, 1 - rows.control_risk)
+    return jnp.stack([target.sum(), (target * lower).sum(), (target * upper).sum()])

@@ -1,0 +1,51 @@
+"""Checks on arguments that several entry points share."""
+
+from numbers import Integral, Real
+from typing import Any
+
+from jaxpn._errors import InputError
+
+MEASURE_NAMES = ("pn", "ps", "prevented", "preventable", "pns")
+METHODS = ("score", "wald")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is not known. Use one of: {', '.join(choices)}.")
+    return value
+
+
+def check_measure(measure: Any) -> str:
+    return check_choice("measure", measure, MEASURE_NAMES)
+
+
+def check_method(method: Any) -> str:
+    return check_choice("method", method, METHODS)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, least: int, most: int | None = None) -> int:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < least or (most is not None and int(value) > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name}={value!r} cannot be used. Give a whole number {span}.")
+    return int(value)
+
+
+def check_seed(seed: Any) -> int:
+    return check_count("seed", seed, 0, 2**63 - 1)
+
+
+def check_level(level: Any) -> float:
+    if not (is_number(level) and 0 < level < 1):
+        raise InputError(f"level={level!r} is not between 0 and 1. For a 95% interval give 0.95.")
+    return float(level)
+
+
+def check_share(name: str, value: Any) -> float:
+    if not (is_number(value) and 0 <= value <= 1):
+        raise InputError(f"{name}={value!r} is not a probability. Give a number from 0 to 1, such as 0.5.")
+    return float(value)

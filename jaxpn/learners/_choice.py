@@ -1,0 +1,95 @@
+"""What `learner=` may be, and the libraries behind its names."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpn._errors import InputError, missing_extra
+from jaxpn.learners._base import BuiltIn, Learner, Rows, length
+from jaxpn.learners._linear import Constant, Logistic, Splines
+from jaxpn.learners._network import MLP, Network, is_flax_module
+from jaxpn.learners._sklearn import ScikitLearn
+from jaxpn.learners._stack import Stack, StackParams
+from jaxpn.learners._steps import Steps
+
+NAMES = ("auto", "logistic", "mlp", "superlearner")
+
+_STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
+_SPLINES_UP_TO_WIDTH = 64  # beyond it their Hessian costs more than all else together
+import os
+_H = float(os.environ.get("HC", 3))
+
+
+class _CautiousStack(Stack):
+    """A member in which the treatment effect varies must earn its weight: noise there flips the rule."""
+
+    def _handicaps(self) -> np.ndarray:
+        steady = [isinstance(m, Constant) or getattr(m, "pooled", False) for m in self.learners]
+        return np.where(steady, 0, _H).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Auto(BuiltIn):
+    """The default Super Learner. Its library follows the padded shape of the data."""
+
+    @staticmethod
+    def stack(width: int, with_steps: bool) -> Stack:
+        library: list[Learner] = [Constant(), Logistic(pooled=True), Logistic(), MLP()]
+        if width <= _SPLINES_UP_TO_WIDTH:
+            library.append(Splines(knots=4 if width <= 8 else 3 if width <= 24 else 1))
+        return _CautiousStack([*library, Steps()] if with_steps else library)
+
+    @classmethod
+    def stack_of(cls, params: StackParams, width: int) -> Stack:
+        plain = cls.stack(width, False)
+        return plain if len(plain.learners) == len(params.members) else cls.stack(width, True)
+
+    def fit(self, key: Array, rows: Rows) -> StackParams:
+        return self.stack(rows.v.shape[1], length(rows) >= _STEPS_FROM_ROWS).fit(key, rows)
+
+    def predict(self, params: StackParams, v: Array) -> Array:
+        return self.stack_of(params, v.shape[1]).predict(params, v)
+
+
+def _papers_library() -> Stack:
+    try:
+        from sklearn.ensemble import RandomForestClassifier
+        from sklearn.tree import DecisionTreeClassifier
+    except ImportError as error:
+        raise missing_extra('learner="superlearner"', "scikit-learn", "sklearn") from error
+    additive, regression_splines = Splines(knots=2, penalty=1.0), Splines(knots=5, penalty=0.05)
+    tree = DecisionTreeClassifier(min_samples_split=20, min_samples_leaf=7, ccp_alpha=0.005)
+    return Stack([Constant(), additive, regression_splines, tree, RandomForestClassifier(100)])
+
+
+def as_learner(choice: Any) -> Learner:
+    """The learner that a name, a Flax module, a scikit-learn classifier or a learner stands for."""
+    if isinstance(choice, str) and choice in NAMES:
+        return {"auto": Auto, "logistic": Logistic, "mlp": MLP, "superlearner": _papers_library}[choice]()  # type: ignore[operator]
+    if isinstance(choice, type):
+        raise InputError(f"learner={choice.__name__} is a class. Pass an instance: {choice.__name__}().")
+    if is_flax_module(choice):
+        return Network(choice)
+    if hasattr(choice, "get_params"):
+        if not hasattr(choice, "predict_proba"):
+            raise InputError(f"learner={choice!r} has no predict_proba. Use a classifier that gives risks.")
+        return ScikitLearn(choice)
+    if isinstance(choice, Learner):
+        try:
+            hash(choice)
+        except TypeError as error:
+            raise InputError(
+                f"learner={choice!r} is not hashable, so it cannot be compiled. Make it a frozen dataclass."
+            ) from error
+        return choice
+    raise InputError(
+        f"learner={choice!r} is not a learner. Use one of {', '.join(NAMES)}, an object from "
+        "jaxpn.learners, a Flax module or a scikit-learn classifier."
+    )
+
+
+def describe(choice: Any) -> str:
+    """A learner as it is recorded in a result's settings."""
+    return choice if isinstance(choice, str) else " ".join(repr(choice).split())

@@ -1,0 +1,116 @@
+"""The Super Learner: a convex blend of learners, weighted by their held-out errors."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpn._errors import InputError
+from jaxpn._hashing import seed_of
+from jaxpn.learners._base import (
+    BuiltIn,
+    Learner,
+    Params,
+    Rows,
+    check_setting,
+    fit_each,
+    is_traceable,
+    length,
+    predict_each,
+    thin,
+    total,
+)
+
+_CROSS_VALIDATED_ROWS = 2**15
+_HELD_OUT_PARTS = 10
+
+
+class StackParams(NamedTuple):
+    weights: Array
+    losses: Array  # each member's held-out Brier score
+    members: tuple[Params, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack(BuiltIn):
+    """Blend learners with the convex weights that minimize the held-out Brier score.
+
+    The weights come from a cross-validation inside the training rows, so they too never see the rows
+    that the blend predicts. Beyond 32,768 rows one held-out tenth replaces the inner folds and the refit.
+
+    Args:
+        learners: anything that `learner=` takes.
+        folds: the number of inner folds.
+    """
+
+    learners: Sequence[Any]
+    folds: int = 3
+
+    def __post_init__(self) -> None:
+        from jaxpn.learners._choice import as_learner  # it builds stacks itself
+
+        check_setting(self, "folds", 2, whole=True)
+        if not isinstance(self.learners, list | tuple) or not self.learners:
+            raise InputError(f"Stack({self.learners!r}): give a list of at least one learner.")
+        object.__setattr__(self, "learners", tuple(map(as_learner, self.learners)))
+
+    @property
+    def _traceable(self) -> bool:  # type: ignore[override]
+        return all(map(is_traceable, self.learners))
+
+    def _handicaps(self) -> np.ndarray:
+        """What each member's weight costs, in units of the error variance of one row."""
+        return np.zeros(len(self.learners), np.float32)
+
+    def fit(self, key: Array, rows: Rows) -> StackParams:
+        refit = length(rows) <= _CROSS_VALIDATED_ROWS
+        parts, inner = (self.folds, self.folds) if refit else (_HELD_OUT_PARTS, 1)
+        # With a refit, the last model's part matches no row, so it trains on them all.
+        in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
+        fits = [fit_each(member, key, rows, in_training * rows.weight[None]) for member in self.learners]
+
+        judged = thin(rows, seed_of(key), 2**18)
+        held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
+
+        def errors(member: Learner, fit: Params) -> Array:
+            risks = predict_each(member, _pick(member, fit, slice(inner)), judged.v)
+            own_arm = jnp.where(judged.x[None] > 0, risks[:, 1], risks[:, 0])
+            return (jnp.where(held_out, own_arm, 0).sum(0) - judged.y).astype(jnp.float32)
+
+        error = jnp.stack([errors(member, fit) for member, fit in zip(self.learners, fits, strict=True)])
+        weight = judged.weight * held_out.any(0)
+        gram, size = total(rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum()))
+        size = jnp.maximum(size, 1e-6)
+        losses = jnp.diagonal(gram) / size
+        weights = _simplex_minimum(gram, self._handicaps() * losses.min())
+        members = tuple(_pick(member, fit, -1) for member, fit in zip(self.learners, fits, strict=True))
+        return StackParams(weights, losses, members)
+
+    def predict(self, params: StackParams, v: Array) -> Array:
+        members = zip(self.learners, params.weights, params.members, strict=True)
+        blend = sum(weight * member.predict(fit, v).T for member, weight, fit in members)
+        return jnp.clip(blend, 0, 1).T
+
+
+def _pick(member: Learner, fit: Params, index: int | slice) -> Params:
+    return jax.tree.map(lambda leaf: leaf[index], fit) if is_traceable(member) else fit[index]
+
+
+@jax.jit
+def _simplex_minimum(gram: Array, cost: Array) -> Array:
+    """The convex weights w that minimize w·gram·w + w·cost, by exact moves between pairs of members."""
+
+    def move(_: Array, weights: Array) -> Array:
+        slope = (gram * weights[None]).sum(1) + cost / 2
+        receiver, giver = slope.argmin(), jnp.where(weights > 0, slope, -jnp.inf).argmax()
+        gives = jnp.arange(len(gram)) == giver
+        direction = (jnp.arange(len(gram)) == receiver).astype(gram.dtype) - gives
+        curvature = (direction[:, None] * gram * direction[None]).sum()
+        amount = -(slope * direction).sum() / jnp.maximum(curvature, 1e-12)
+        return weights + direction * jnp.clip(amount, 0, (weights * gives).sum())
+
+    return jax.lax.fori_loop(0, 16 * len(gram), move, (jnp.arange(len(gram)) == 0).astype(gram.dtype))
