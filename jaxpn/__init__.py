@@ -8,6 +8,8 @@ from jaxpn._version import __version__
 
 if TYPE_CHECKING:
     from jaxpn import core, datasets, influence, learners
+    from jaxpn._combined import from_combined_counts
+    from jaxpn._comparison import compare
     from jaxpn._data import read
     from jaxpn._estimate import estimate, from_counts
     from jaxpn._result import Result
@@ -20,9 +22,11 @@ __all__ = [
     "Result",
     "Simulation",
     "__version__",
+    "compare",
     "core",
     "datasets",
     "estimate",
+    "from_combined_counts",
     "from_counts",
     "influence",
     "learners",
@@ -35,7 +39,9 @@ _HOMES = {
     "Design": "_simulation",
     "Result": "_result",
     "Simulation": "_simulation",
+    "compare": "_comparison",
     "estimate": "_estimate",
+    "from_combined_counts": "_combined",
     "from_counts": "_estimate",
     "read": "_data",
     "simulate": "_simulation",

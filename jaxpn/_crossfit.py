@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -65,6 +66,7 @@ class Scored(NamedTuple):
     risks: Array | None  # (2 or 3, n) control risk, treated risk and a fitted propensity; mean over repeats
     rule_shares: Array | None  # (2, n) the share of repeats with d_L = 1 and with d_U = 1
     scores: Array | None  # (repeat, 7, n), for summing within clusters
+    folds: Array | None  # (repeat, n), likewise
 
 
 def padded_length(n: int) -> int:
@@ -81,7 +83,9 @@ def default_repeats(n: int, method: str) -> int:
     if method == "wald":
         return 1
     padded = padded_length(n)
-    return 12 if padded <= 384 else 6 if padded <= 1024 else 4 if padded <= 8192 else 2 if padded <= 2**16 else 1
+    return (
+        12 if padded <= 384 else 6 if padded <= 1024 else 4 if padded <= 8192 else 2 if padded <= 2**16 else 1
+    )
 
 
 def split_seeds(split: Split, repeats: int) -> Array:
@@ -163,19 +167,19 @@ def fit_splits(
 class _Given(NamedTuple):
     """Risks computed elsewhere, (repeat, fold or 1, 2, n), standing in for parameters."""
 
-    risks: Array
+    risks: Any
 
 
 def precomputed(learner: Learner, params: Params | None, v: Array) -> Params | None:
     """Run a host-side learner now, so that the compiled scoring sees only its risks."""
     if params is None or is_traceable(learner):
         return params
-    return _Given(jnp.stack([predict_each(learner, models, v) for models in params]))
+    return _Given(np.stack([predict_each(learner, models, v) for models in params]))
 
 
-def given_risks(risks: Array, repeats: int) -> Params:
+def given_risks(risks: Any, repeats: int) -> Params:
     """The user's own (n, 2) out-of-fold risks as `Models.outcome`."""
-    return _Given(jnp.broadcast_to(risks.T, (repeats, 1, *risks.T.shape)))
+    return _Given(risks.T[None, None].repeat(repeats, 0))
 
 
 def score_splits(
@@ -236,6 +240,7 @@ def score_splits(
             jnp.stack(risks) if keep_rows else None,
             jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,
             scores if keep_scores else None,
+            fold if keep_scores else None,
         )
 
     inputs = split_seeds(split, repeats), models, nuisance.fold_rate

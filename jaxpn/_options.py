@@ -49,3 +49,21 @@ def check_share(name: str, value: Any) -> float:
     if not (is_number(value) and 0 <= value <= 1):
         raise InputError(f"{name}={value!r} is not a probability. Give a number from 0 to 1, such as 0.5.")
     return float(value)
+
+
+def check_counts(name: str, pair: Any) -> tuple[int, int]:
+    """An arm's (events, total)."""
+    try:
+        events, total = pair
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a pair (events, total), such as (16, 1000), not {pair!r}."
+        ) from None
+    if not all(is_number(count) and abs(count) < 2**53 and count == int(count) for count in (events, total)):
+        raise InputError(f"{name} must hold whole numbers, not {pair!r}. Give counts rather than rates.")
+    if not 0 <= events <= total or total == 0:
+        raise InputError(
+            f"{name} has {events} events in a total of {total}. Give (events, total), with a total of at "
+            "least 1 and events from 0 to the total."
+        )
+    return int(events), int(total)

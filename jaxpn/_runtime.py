@@ -2,9 +2,9 @@
 
 import platform
 from collections.abc import Callable
-from functools import cache, wraps
-from importlib import metadata
-from typing import Any
+from functools import cache, update_wrapper
+from importlib import import_module
+from typing import Any, Protocol
 
 import jax
 
@@ -26,25 +26,50 @@ def local_devices(device: str | None) -> list[Any]:
         ) from error
 
 
-@cache
-def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
-    return {"jaxpn": __version__, "python": platform.python_version(), **packages}
+def runtime(device: str | None) -> dict[str, Any]:
+    devices = local_devices(device)
+    return {
+        "device": devices[0].device_kind,
+        "devices": len(devices),
+        "processes": jax.process_count(),
+        "precision": {"training": "float32", "inference": "float64"},
+    }
 
 
 def versions() -> dict[str, str]:
-    return dict(_versions())
+    packages = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
+    return {"jaxpn": __version__, "python": platform.python_version(), **packages}
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` in which every keyword argument is static."""
+@cache
+def compiler_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(compiler_options=options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
-    @cache
-    def jitted(names: tuple[str, ...]) -> Any:
-        return jax.jit(function, static_argnames=names)
 
-    @wraps(function)
-    def call(*arrays: Any, **static: Any) -> Any:
-        return jitted(tuple(static))(*arrays, **static)
+class Store(Protocol):
+    def run(self, program: "compiled", arrays: tuple[Any, ...], static: dict[str, Any]) -> Any: ...
 
-    return call
+
+class compiled:
+    """`jax.jit` for a top-level program, in which every keyword argument is static."""
+
+    store: Store | None = None  # the command line keeps executables on disk
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.jitted = cache(self._jit)
+        update_wrapper(self, function)
+
+    def _jit(self, static: tuple[str, ...]) -> Any:
+        return jax.jit(self.function, static_argnames=static, compiler_options=compiler_options())
+
+    def __call__(self, *arrays: Any, **static: Any) -> Any:
+        if self.store is not None:
+            return self.store.run(self, arrays, static)
+        return self.jitted(tuple(static))(*arrays, **static)

@@ -149,7 +149,9 @@ def _estimate(
 
     treated_so_far = jnp.cumsum(treated, dtype=jnp.int32)
     controls = n - treated_so_far[-1]
-    unit = pad(jnp.where(treated, controls + treated_so_far - 1, jnp.arange(n, dtype=jnp.int32) - treated_so_far))
+    unit = pad(
+        jnp.where(treated, controls + treated_so_far - 1, jnp.arange(n, dtype=jnp.int32) - treated_so_far)
+    )
     split = crossfit.Split(jax.random.key_data(key), jnp.array([0, controls, n], jnp.int32), False)
     spread = v.std(0, keepdims=True)
     scaled = (v - v.mean(0, keepdims=True)) / jnp.where(spread > 0, spread, 1)

@@ -57,11 +57,13 @@ def summarize(
     clusters: Clusters | None,
     *,
     method: str,
+    fitted: bool = True,
 ) -> Estimate:
     """Estimate from the sums of each split, which lie along the first axis.
 
     For `wald`, `arms` holds the weight in each (split, fold, x, y). `simple` says that rows are unweighted,
-    unclustered and randomized at one rate, so that the arms are two binomial samples.
+    unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
+    `fitted`, the answer is the one without covariates.
     """
     units = clusters or Clusters(sums.gram, sums.count)
     count = units.count[0].sum()
@@ -92,22 +94,26 @@ def summarize(
         test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, design_effect, estimand, exact)
         return Bounds(raw, _sqrt(variance), df, test)
 
-    if method == "wald":
+    both = jnp.stack([cells[0], cells[0]])
+    plain = np.array([column.PLAIN_CONTROL, column.PLAIN_TREATED])
+    no_covariates = pooled(_PLAIN, both, simple)
+    if not fitted:
+        bounds = monotone = no_covariates
+    elif method == "wald":
+        monotone = pooled(without_rule(_FITTED), both, False)
         one_split = partial(_algorithm_1, estimand=estimand)
         raws, variances = jax.vmap(one_split)(sums, arms, units._replace(gram=correction * units.gram))
         bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None)
     else:
-        bounds = pooled(_FITTED, cells[1:], False)
-    both = jnp.stack([cells[0], cells[0]])
-    monotone = pooled(without_rule(_FITTED), both, False)
-    plain = np.array([column.PLAIN_CONTROL, column.PLAIN_TREATED])
-    no_covariates = pooled(_PLAIN, both, simple)
+        bounds, monotone = pooled(_FITTED, cells[1:], False), pooled(without_rule(_FITTED), both, False)
     fell_back = jnp.isnan(monotone.raw[0])
     bounds, monotone = jax.tree.map(
         partial(jnp.where, fell_back), (no_covariates, no_covariates), (bounds, monotone)
     )
     efficient = jnp.stack([monotone.raw[0], monotone.se[0]])
-    return Estimate(bounds, no_covariates, efficient, mean[plain], covariance[np.ix_(plain, plain)], fell_back)
+    return Estimate(
+        bounds, no_covariates, efficient, mean[plain], covariance[np.ix_(plain, plain)], fell_back
+    )
 
 
 def _pool(total: Array, gram: Array) -> tuple[Array, Array]:

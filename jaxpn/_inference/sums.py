@@ -63,3 +63,18 @@ def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
     lower = jnp.maximum(rows.treated_risk - rows.control_risk, 0)
     upper = jnp.minimum(rows.treated_risk, 1 - rows.control_risk)
     return jnp.stack([target.sum(), (target * lower).sum(), (target * upper).sum()])
+
+
+def table_sums(counts: Array, estimand: Estimand) -> Sums:
+    """The sums, for one split, of a randomized trial given as an (x, y) table of counts."""
+    arms = counts.sum(1)
+    risks, rate, weight = counts[:, 1] / arms, arms[1] / arms.sum(), jnp.ones(1)
+
+    def of_one_row(cell: Array) -> Sums:
+        row = Observed(*jnp.divmod(cell[None], 2.0), risks[0], risks[1], rate)
+        row = Observed(*jnp.broadcast_arrays(*row))
+        sums = fold_sums(weighted_scores(row, row, weight, estimand), weight[None])
+        return Sums(*sums, cell_sums(row, weight, estimand), jnp.zeros((1, 3)))
+
+    each = jax.vmap(of_one_row)(jnp.arange(4.0))
+    return jax.tree.map(lambda part: jnp.tensordot(counts.ravel(), part, 1, precision="highest")[None], each)

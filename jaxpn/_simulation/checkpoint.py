@@ -36,7 +36,9 @@ def load(path: Path, study: dict[str, Any]) -> np.ndarray:
         stored_value = theirs.get(name)
         same = np.allclose(stored_value, value, atol=1e-9) if name == "risks" else stored_value == value
         if not same:
-            difference = "other risk functions" if name == "risks" else f"{name}={stored_value!r}, not {value!r}"
+            difference = (
+                "other risk functions" if name == "risks" else f"{name}={stored_value!r}, not {value!r}"
+            )
             raise InputError(
                 f"The checkpoint {str(path)!r} is from a study with {difference}. "
                 "Use the same settings, or name another file."

@@ -99,7 +99,9 @@ def simulate(
             for first in range(len(draws), replications, batch):
                 parts.append(run(first)[: replications - first])
                 advance(len(parts[-1]))
-                if path and (first + batch >= replications or time.monotonic() > saved + _SECONDS_BETWEEN_SAVES):
+                if path and (
+                    first + batch >= replications or time.monotonic() > saved + _SECONDS_BETWEEN_SAVES
+                ):
                     checkpoints.save(path, stored, np.concatenate(parts))
                     saved = time.monotonic()
 
@@ -142,7 +144,9 @@ def _batches(
 def replicate_batch(key: Array, numbers: Array, *, mesh: Mesh, **static: Any) -> Array:
     split = PartitionSpec("replications")
     batched = jax.vmap(partial(_replicate, **static), (None, 0))
-    sharded = jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
     return sharded(key, numbers)
 
 
@@ -165,4 +169,6 @@ def _replicate(key: Array, number: Array, *, design: Design, n: int, level: floa
     ]
     exposed, event = MEASURES[analysis["measure"]]
     has_case = analysis["measure"] == "pns" or ((x == exposed) & (y == event)).any()
-    return jnp.where(has_case & (jnp.minimum(x.sum(), n - x.sum()) >= analysis["folds"]), jnp.stack(pairs), jnp.nan)
+    return jnp.where(
+        has_case & (jnp.minimum(x.sum(), n - x.sum()) >= analysis["folds"]), jnp.stack(pairs), jnp.nan
+    )

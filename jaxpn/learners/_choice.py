@@ -18,8 +18,7 @@ NAMES = ("auto", "logistic", "mlp", "superlearner")
 
 _STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
 _SPLINES_UP_TO_WIDTH = 64  # beyond it their Hessian costs more than all else together
-import os
-_H = float(os.environ.get("HC", 3))
+_HANDICAP = 3.0  # one row's error variances that a member with a varying effect must save
 
 
 class _CautiousStack(Stack):
@@ -27,7 +26,7 @@ class _CautiousStack(Stack):
 
     def _handicaps(self) -> np.ndarray:
         steady = [isinstance(m, Constant) or getattr(m, "pooled", False) for m in self.learners]
-        return np.where(steady, 0, _H).astype(np.float32)
+        return np.where(steady, 0, _HANDICAP).astype(np.float32)
 
 
 @dataclass(frozen=True)

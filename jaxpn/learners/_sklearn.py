@@ -53,5 +53,7 @@ class ScikitLearn:
 
     def predict(self, params: list[Any], v: Array) -> Any:
         rows = np.asarray(v)
-        risks = [np.full(len(rows), m) if isinstance(m, float) else m.predict_proba(rows)[:, 1] for m in params]
+        risks = [
+            np.full(len(rows), m) if isinstance(m, float) else m.predict_proba(rows)[:, 1] for m in params
+        ]
         return np.stack(risks, axis=1)

@@ -83,7 +83,9 @@ class Stack(BuiltIn):
 
         error = jnp.stack([errors(member, fit) for member, fit in zip(self.learners, fits, strict=True)])
         weight = judged.weight * held_out.any(0)
-        gram, size = total(rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum()))
+        gram, size = total(
+            rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum())
+        )
         size = jnp.maximum(size, 1e-6)
         losses = jnp.diagonal(gram) / size
         weights = _simplex_minimum(gram, self._handicaps() * losses.min())

@@ -50,7 +50,9 @@ class Steps(BuiltIn):
         def grow(residual: Array, _: None) -> tuple[Array, _Tree]:
             moments = jnp.concatenate([weights, weights * residual[None]])
 
-            def move_cut(cuts: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            def move_cut(
+                cuts: tuple[Array, Array], _: None
+            ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
                 kept_column, kept_threshold = cuts[0][1], cuts[1][1]
                 kept = (columns[kept_column] > kept_threshold)[None].astype(jnp.float32)
                 best = _gain(_quadrants(rows, moments, kept, coarse))[0].argmax().astype(jnp.int32)
@@ -97,5 +99,7 @@ def _apply(tree: _Tree, columns: Array) -> Array:
     first, second = columns[tree.columns] > tree.thresholds[:, None]
     leaves = tree.leaves[:, :, None]
     return jnp.where(
-        first[None], jnp.where(second[None], leaves[3], leaves[2]), jnp.where(second[None], leaves[1], leaves[0])
+        first[None],
+        jnp.where(second[None], leaves[3], leaves[2]),
+        jnp.where(second[None], leaves[1], leaves[0]),
     )

@@ -1,0 +1,176 @@
+"""One analysis from end to end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
+from jaxpn._data import Encoder
+from jaxpn._data.spelling import flag
+from jaxpn._engine import cautions, diagnostics, hosts, programs
+from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
+from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.scoring import Scorer, Totals
+from jaxpn._engine.strata import Strata
+from jaxpn._engine.training import draw_sample, fit_models
+from jaxpn._errors import InputError
+from jaxpn._inference.bounds import Estimate
+from jaxpn._inference.scores import MEASURES, Estimand
+from jaxpn._progress import progress
+from jaxpn._runtime import local_devices
+from jaxpn.learners._base import Learner
+from jaxpn.learners._choice import as_learner
+
+_CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that a `Result` is made of."""
+
+    found: Estimate
+    counts: np.ndarray  # (x, y)
+    warnings: list[str]
+    census: Census | None = None  # this and what follows are absent for a table of counts
+    repeats: int = 1
+    folds: int | None = None  # None if nothing was split
+    learner: Learner | None = None
+    encoder: Encoder | None = None
+    outcome_models: Any = None
+    adjusted: bool = False  # risks were fitted or given
+    risks: np.ndarray | None = None
+    training_rows: int = 0
+    clipping: dict[str, Any] | None = None
+    data_warnings: list[str] = field(default_factory=list)  # those that hold for any estimand
+    notes: list[str] = field(default_factory=list)
+    tally: Callable[[], dict[str, np.ndarray]] | None = None
+
+
+def analyse(cohort: Cohort) -> Analysis:
+    devices = hosts.privately(lambda: local_devices(cohort.request.device))
+    with jax.enable_x64(True), jax.default_device(devices[0]):
+        return _analyse(cohort, devices)
+
+
+def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
+    request, learner, strata = cohort.request, as_learner(cohort.request.learner), Strata(cohort)
+    with progress("Reading"):
+        census = take_census(cohort)
+        sample = draw_sample(cohort, census, learner, strata)
+    given, estimated = request.predictions is not None, request.estimates_propensity
+    if estimated and not sample.encoder.width:
+        raise Unanswerable('propensity="estimate" has nothing to adjust for: every covariate is constant.')
+    fits = sample.encoder.width > 0 and (estimated or not given)
+    adjusted = fits or given
+    method = request.method if adjusted else "score"  # without a rule, the sums need no folds
+    splits = fits or method == "wald"
+    folds = count_folds(cohort, census, splits)
+    repeats = 1
+    if fits and not given and not request.folds_given:
+        repeats = request.repeats or default_repeats(census.n, method)
+    split, estimand = census.split(request.seed), Estimand.of(request.measure, census.assignment)
+    scorer = Scorer(cohort, census, sample, split, learner, folds, repeats, devices)
+    warnings = [*cautions.of_rows(cohort, census), *strata.warnings()]
+
+    arms, fold_rate = None, np.full((repeats, folds), census.rate or census.share)
+    if splits and (method == "wald" or request.folds_given):
+        arms = scorer.arm_totals()
+        warnings += _check_folds(arms, method)
+        if method == "wald" and census.rate is None:
+            fold_rate = np.asarray(training_rates(arms))  # type: ignore[arg-type]
+
+    models = Models(None, None)
+    if fits:
+        with progress("Fitting"):
+            static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
+            models = jax.block_until_ready(fit_models(split, sample, devices, learner, **static))
+    clip = _clip(request.measure, census.share) if estimated else np.array([0.0, 1.0])
+    nuisance = Nuisance(
+        estimand, fold_rate, census.share, census.assignment == "known", census.arm_risks, clip
+    )  # type: ignore[arg-type]
+    with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
+        totals = scorer.run(models, nuisance, method, advance)
+    hosts.privately(lambda: _require_risks(totals, learner))
+    found = programs.conclude(
+        totals.sums,
+        arms if method == "wald" else None,
+        estimand,
+        census.is_simple,
+        totals.clusters,
+        method=request.method,
+        fitted=adjusted,
+    )
+    warnings += cautions.of_covariates(cohort, census, totals.inspected, sample.encoder)
+    found = jax.device_get(found)
+    if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
+        raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
+    if totals.clipped:
+        warnings.append(
+            f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped to "
+            f"between {clip[0]:.3g} and {clip[1]:.3g}. The answer for such people rests on the model."
+        )
+
+    tally: Callable[[], Any] = partial(diagnostics.tally, totals.inspected, census, clip)
+    if jax.process_count() > 1:  # it cannot wait until one host alone asks for it
+        tally = partial(dict, hosts.add(tally()))
+    return Analysis(
+        found=found,
+        counts=census.counts,
+        warnings=[*warnings, *cautions.of_estimate(found, census.counts, request.method)],
+        data_warnings=warnings,
+        census=census,
+        repeats=repeats,
+        folds=folds if splits else None,
+        learner=learner,
+        encoder=sample.encoder,
+        outcome_models=models.outcome,
+        adjusted=adjusted,
+        risks=totals.risks,
+        training_rows=sample.rows if fits else 0,
+        clipping={"limits": clip.tolist(), "rows": totals.clipped} if estimated else None,
+        notes=[*sample.notes, *sample.encoder.notes],
+        tally=tally,
+    )
+
+
+def _clip(measure: str, share: float) -> np.ndarray:
+    """Limits on a fitted propensity, on the side or sides where the measure divides by it."""
+    exposed, both = MEASURES[measure][0], measure == "pns"
+    low, high = _CLIP * min(share, 0.5), 1 - _CLIP * min(1 - share, 0.5)
+    return np.array([low if both or not exposed else 0.0, high if both or exposed else 1.0]).clip(
+        1e-12, 1 - 1e-12
+    )
+
+
+def _check_folds(arms: np.ndarray, method: str) -> list[str]:
+    by_arm = arms.sum(-1)
+    if ((by_arm > 0).sum(1) < 2).any():
+        raise Unanswerable(
+            "One fold holds a whole arm, so the model for that fold would never see the arm. Spread each "
+            f"arm over the folds, or change {flag('folds')}."
+        )
+    sizes = by_arm.sum(-1)
+    if method == "wald" and sizes.max() > 1.5 * sizes.min():
+        return ['The folds differ much in size, yet method="wald" weighs them equally. Use method="score".']
+    return []
+
+
+def _require_risks(totals: Totals, learner: Learner) -> None:
+    risks = totals.inspected.risks
+    if not (np.isfinite(totals.sums.gram).all() and ((risks >= 0) & (risks <= 1 + 1e-6)).all()):
+        raise InputError(
+            f"The scores are not finite, or the learner {learner!r} gave risks that are not between 0 and 1. "
+            "Check its output and its learning rate, and that no weight or propensity is extreme."
+        )
+
+
+def analyse_counts(counts: np.ndarray, measure: str, method: str) -> Analysis:
+    with jax.enable_x64(True):
+        found = jax.device_get(
+            programs.conclude_table(counts.astype(float), Estimand.of(measure), method=method)
+        )
+    return Analysis(found, counts, list(cautions.of_estimate(found, counts, method)))

@@ -1,0 +1,139 @@
+"""The warnings that an analysis earns."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpn._data import Encoder, giveaways
+from jaxpn._data.spelling import flag, listing, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.census import Census
+from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.diagnostics import propensities
+from jaxpn._engine.scoring import Inspected
+from jaxpn._inference.bounds import Estimate
+
+FEW_EVENTS = 5
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_AN_ARM = 10
+_FALSE_ALARM = 1e-3
+_TESTED_ROWS = 2**14
+_JOINT_TEST_WIDTH = 100
+
+
+def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
+    columns = cohort.columns
+    if cohort.group is None:
+        yield from (*cohort.arm.warnings, *cohort.event.warnings)
+    for role in ("treatment", "outcome"):
+        if rows := census.dropped.get(f"missing {role}"):
+            yield f"{_rows(rows)} dropped because the {role} {quote(getattr(columns, role))} is missing."
+    if rows := census.dropped.get("zero weight"):
+        yield f"{_rows(rows)} dropped because the weight {quote(columns.weights)} is 0."
+    if census.cluster_arms is not None:
+        clusters = len(census.cluster_arms)
+        fewest = min(np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2))
+        if clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS_IN_AN_ARM:
+            yield (
+                f"There are only {clusters} clusters of {quote(columns.cluster)}, and one arm occurs in "
+                f"{fewest}. With so few, intervals may cover less often than stated, despite the correction."
+            )
+
+
+def _rows(count: int) -> str:
+    return "1 row was" if count == 1 else f"{count:,} rows were"
+
+
+def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[str]:
+    raw, se = np.asarray(found.bounds.raw), np.asarray(found.bounds.se)
+    if counts.min() < FEW_EVENTS:
+        x, y = np.unravel_index(counts.argmin(), counts.shape)
+        advice = ' Prefer method="score".' if method == "wald" else ""
+        yield (
+            f"Events are sparse: {counts[x, y]} of the {counts[x].sum():,} {('control', 'treated')[x]} rows "
+            f"{('are free of', 'have')[y]} the outcome. Standard errors and the intervals that assume "
+            f"monotonicity are unreliable.{advice}"
+        )
+    if method == "wald" and (se == 0).any():
+        which = " and the ".join(name for name, own in zip(("lower", "upper"), se, strict=True) if own == 0)
+        yield (
+            f"The standard error of the {which} bound is 0, so the Wald interval has zero width there and "
+            'overstates certainty. Use method="score".'
+        )
+    if raw[1] < raw[0] - 1e-12 and raw[1] < 1 and raw[0] > 0:
+        yield (
+            f"The estimated bounds cross (lower {raw[0]:.3f}, upper {raw[1]:.3f}), as happens by chance when "
+            "they are close. They are shown in order; quote the interval."
+        )
+    if found.fell_back:
+        yield "The exposed arm has too few cases for the fitted model, so the answer leaves out the covariates."
+    estimate, error = np.asarray(found.monotone)
+    if estimate + 1.96 * error < 0:
+        yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
+
+
+def of_covariates(cohort: Cohort, census: Census, rows: Inspected, encoder: Encoder) -> Iterator[str]:
+    yield from encoder.warnings
+    block = rows.block
+    everyone = hosts.gather(
+        lambda: [giveaways(np.asarray(block.v), np.asarray(t), encoder) for t in (block.x, block.y)]
+    )
+    for index, role in enumerate(("treatment", "outcome")):
+        for name in dict.fromkeys(name for own in everyone for name in own[index]):
+            yield (
+                f"The covariate {quote(name)} gives away the {role}. Covariates must be fixed before the "
+                "exposure, and leave both arms possible. If this one is not, the answer is wrong: leave it out."
+            )
+    if census.assignment != "estimated" and (encoder.width or cohort.request.propensity is not None):
+        yield from _of_assignment(census, rows, encoder)
+
+
+def _of_assignment(census: Census, rows: Inspected, encoder: Encoder) -> Iterator[str]:
+    """A score test of "given the stated design, nothing predicts the treatment"."""
+    kept = np.random.default_rng(0).permutation(len(rows.risks))[:_TESTED_ROWS]
+    x, weight, unit = (np.asarray(a)[kept] for a in (rows.block.x, rows.block.weight, rows.block.unit))
+    chance = propensities(rows, census)[kept]
+    design = np.column_stack([np.ones(len(x)), np.asarray(rows.block.v)[kept]]) * weight[:, None]
+    scores = design * (x - chance)[:, None]
+    if census.cluster_keys is not None and len(x):
+        order = np.argsort(unit)
+        scores = np.add.reduceat(scores[order], np.unique(unit[order], return_index=True)[1])
+    # Rare levels and rare treatments mislead the observed and the expected variance in opposite ways.
+    spreads = scores, design * np.sqrt(chance * (1 - chance))[:, None]
+    joint = 0 < encoder.width <= _JOINT_TEST_WIDTH
+    total, variances, grams = hosts.add(
+        (
+            scores.sum(0),
+            [np.einsum("nd,nd->d", spread, spread) for spread in spreads],
+            [
+                np.einsum("nd,ne->de", spread[:, 1:], spread[:, 1:], optimize=True)
+                for spread in spreads
+                if joint
+            ],
+        )
+    )
+    z = np.abs(total) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
+    tails = np.array([math.erfc(value / math.sqrt(2)) for value in z])
+    stated = census.rate is not None or census.assignment == "known"
+    if stated and tails[0] < _FALSE_ALARM:
+        yield (
+            f"The stated propensity does not fit the data, of which {census.share:.1%} are treated. It must "
+            f"be the chance of the exposed arm: check {flag('propensity')} and {flag('treated')}."
+        )
+    together = max((_joint_tail(total[1:], gram) for gram in grams), default=1.0)
+    if encoder.width and 2 * min(together, encoder.width * tails[1:].min()) < _FALSE_ALARM:
+        strongest = [j for j in np.argsort(-z[1:]) if z[1 + j] >= min(3, z[1:].max())]
+        names = listing(map(quote, dict.fromkeys(encoder.columns[j] for j in strongest)), 3)
+        yield (
+            f"The covariates predict the treatment (most of all {names}), which the assumed randomization "
+            'rules out. For observational data use propensity="estimate"; for blocks, give their propensity.'
+        )
+
+
+def _joint_tail(total: np.ndarray, gram: np.ndarray) -> float:
+    """The chi-squared tail by Wilson and Hilferty's cube root, which spares the start-up cost of SciPy."""
+    solution, _, rank, _ = np.linalg.lstsq(gram, total, rcond=1e-8)
+    spread = 2 / (9 * max(rank, 1))
+    z = (np.cbrt(total @ solution / max(rank, 1)) - 1 + spread) / math.sqrt(spread)
+    return math.erfc(z / math.sqrt(2)) / 2

@@ -1,0 +1,257 @@
+"""A pass without covariates: how many rows there are of each kind, and the design that follows."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpn._crossfit import Block, Split, standardizing_weights
+from jaxpn._data import labels
+from jaxpn._data.spelling import Value, flag, order, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.cohort import Cohort, Piece
+from jaxpn._engine.request import MOST_FOLDS
+from jaxpn._errors import InputError
+from jaxpn._inference.scores import MEASURES, Assignment, Estimand
+
+MOST_GROUPS = 100
+MOST_ROWS = 2**31 - 2**21  # rows are numbered in int32
+
+
+class Unanswerable(InputError):
+    """These rows are too few for the question. A subgroup in this state is left out, with a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Totals over every host."""
+
+    by_host: np.ndarray  # (host, x, y) rows
+    mass: np.ndarray  # (x, y) weight, 1 a row on average
+    weight_scale: float | None  # None unless the weights differ
+    arm_risks: np.ndarray  # (control, treated), standardized if the propensity varies
+    assignment: Assignment
+    rate: float | None  # the stated chance of treatment, if it is one number
+    dropped: dict[str, int]
+    cluster_keys: np.ndarray | None
+    cluster_arms: np.ndarray | None  # 1: only controls, 2: only treated, 3: both
+    fold_keys: np.ndarray | None
+    groups: dict[Value, int]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.by_host.sum(0)
+
+    @property
+    def n(self) -> int:
+        return int(self.by_host.sum())
+
+    @property
+    def first_row(self) -> int:
+        """The number of this host's first row among all hosts' rows."""
+        return int(self.by_host[: jax.process_index()].sum())
+
+    @property
+    def share(self) -> float:
+        return float(self.mass[1].sum() / self.mass.sum())
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the arms are two binomial samples."""
+        return self.assignment == "randomized" and self.weight_scale is None and self.cluster_keys is None
+
+    @cached_property
+    def _cluster_units(self) -> np.ndarray:
+        return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)  # type: ignore[arg-type]
+
+    def split(self, seed: int) -> Split:
+        sizes = (
+            [*self.counts.sum(1), 0]
+            if self.cluster_arms is None
+            else np.bincount(self.cluster_arms, None, 4)[1:]
+        )
+        key = np.array([seed >> 32, seed % 2**32], np.uint32)
+        return Split(key, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))  # type: ignore[arg-type]
+
+    def numbered(self, pieces: Iterator[Piece]) -> Iterator[tuple[Piece, Block]]:
+        """Each piece with its rows as a block without `v`. A row's number does not depend on the chunking."""
+        controls, treated = self.by_host[: jax.process_index()].sum((0, 2)).tolist()
+        treated += int(self.counts[0].sum())
+        for piece in pieces:
+            n = len(piece.x)
+            if n == 0:
+                continue
+            if self.cluster_keys is None:
+                so_far = np.cumsum(piece.x, dtype=np.int32)
+                unit = np.arange(controls, controls + n, dtype=np.int32) - so_far
+                unit += piece.x * (so_far + (treated - 1) - unit)  # quicker than a branch on random arms
+                controls, treated = controls + n - int(so_far[-1]), treated + int(so_far[-1])
+            else:
+                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]  # type: ignore[arg-type]
+            label = (
+                unit
+                if self.fold_keys is None
+                else np.searchsorted(self.fold_keys, piece.fold).astype(np.int32)
+            )  # type: ignore[arg-type]
+            weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale  # type: ignore[operator]
+            known = piece.propensity if self.assignment == "known" else np.zeros(n, np.int8)
+            yield piece, Block(None, piece.x, piece.y, weight, unit, label, known)  # type: ignore[arg-type]
+
+
+def take_census(cohort: Cohort) -> Census:
+    request = cohort.request
+    tallies = hosts.gather(lambda: _tally(cohort))
+
+    def total(name: str) -> Any:
+        return sum(tally[name] for tally in tallies)
+
+    def span(name: str) -> tuple[float, float]:
+        return min(tally[name][0] for tally in tallies), max(tally[name][1] for tally in tallies)
+
+    by_host = np.stack([tally["counts"] for tally in tallies])
+    _require_rows(cohort, by_host.sum(0))
+    (lightest, heaviest), (least, most) = span("weights"), span("propensities")
+    scale = float(total("mass").sum() / by_host.sum()) if lightest < heaviest else None
+    if scale is not None and not np.isfinite(scale):
+        raise InputError(
+            f"The weights in {quote(cohort.columns.weights)} overflow. Divide them by a constant."
+        )
+    mass = by_host.sum(0).astype(float) if scale is None else total("mass") / scale
+    standardized = total("standardized") if least < most else mass
+    stated = request.propensity if isinstance(request.propensity, float) else None
+    clusters = _merge_clusters([tally["clusters"] for tally in tallies]) if cohort.columns.cluster else None
+    groups: Counter[Value] = Counter()
+    for tally in tallies:
+        groups.update(dict(tally["groups"]))
+    _refuse_many_groups(cohort, groups)
+    if clusters is not None and (broken := int((clusters[2] != clusters[3]).sum())):
+        raise InputError(
+            f"{broken:,} clusters of {quote(cohort.columns.cluster)} have rows in more than one of the given "
+            "folds. Keep each cluster in one fold, or give the number of folds."
+        )
+    return Census(
+        by_host=by_host,
+        mass=mass,
+        weight_scale=scale,
+        arm_risks=standardized[:, 1] / standardized.sum(1),
+        assignment="estimated" if request.estimates_propensity else "known" if least < most else "randomized",
+        rate=float(least) if least == most else stated,
+        dropped=dict(sum((Counter(tally["dropped"]) for tally in tallies), Counter())),
+        cluster_keys=None if clusters is None else clusters[0],
+        cluster_arms=None if clusters is None else clusters[1].astype(np.int8),
+        fold_keys=np.unique(np.concatenate([t["folds"] for t in tallies])) if cohort.columns.folds else None,
+        groups={value: groups[value] for value in sorted(groups, key=order)},
+    )
+
+
+def _tally(cohort: Cohort) -> dict[str, Any]:
+    counts, mass, standardized = np.zeros((2, 2), np.int64), np.zeros((2, 2)), np.zeros((2, 2))
+    spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
+    clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
+    dropped: Counter[str] = Counter()
+    groups: Counter[Value] = Counter()
+    for piece in cohort.pieces(covariates=False):
+        x, y = piece.x, piece.y
+        dropped += piece.dropped
+        if len(x) == 0:
+            continue
+        treated, events, both = (np.count_nonzero(bits) for bits in (x, y, x & y))
+        counts += [[len(x) - treated - events + both, events - both], [treated - both, both]]
+        for name, values in (("weights", piece.weight), ("propensities", piece.propensity)):
+            if values is not None:
+                spans[name] = [min(spans[name][0], values.min()), max(spans[name][1], values.max())]
+        if piece.weight is not None:
+            mass += np.bincount(2 * x + y, piece.weight, 4).reshape(2, 2)
+        if piece.propensity is not None:
+            tilt = sum(
+                standardizing_weights(x, piece.propensity, Estimand.of(cohort.request.measure, "known"))
+            )
+            tilt = tilt if piece.weight is None else tilt * piece.weight
+            standardized += np.bincount(2 * x + y, tilt, 4).reshape(2, 2)
+        if piece.fold is not None:
+            folds = np.union1d(folds, piece.fold)
+        if piece.cluster is not None:
+            fold = np.zeros_like(piece.cluster) if piece.fold is None else piece.fold
+            clusters.append(
+                _merge_clusters([np.stack([piece.cluster, (1 + x).astype(np.uint64), fold, fold])])
+            )
+            if sum(part.shape[1] for part in clusters) > 2 * clusters[0].shape[1]:
+                clusters = [_merge_clusters(clusters)]
+        if cohort.columns.by is not None and cohort.group is None:
+            codes, names = labels(piece.table, cohort.columns.by)
+            groups.update(dict(zip(names, np.bincount(codes + 1)[1:].tolist(), strict=True)))
+            _refuse_many_groups(cohort, groups)
+    sums = {"counts": counts, "mass": mass, "standardized": standardized, "dropped": dict(dropped)}
+    return (
+        sums | spans | {"clusters": _merge_clusters(clusters), "folds": folds, "groups": list(groups.items())}
+    )
+
+
+def _merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
+    """One column for each cluster, of rows: its key, its arms as bits, its least and its greatest fold."""
+    joined = np.concatenate(parts, axis=1)
+    if joined.shape[1] == 0:
+        return joined
+    keys, arms, least, greatest = joined[:, np.argsort(joined[0])]
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    merges = (np.minimum, keys), (np.bitwise_or, arms), (np.minimum, least), (np.maximum, greatest)
+    return np.stack([merge.reduceat(values, starts) for merge, values in merges])
+
+
+def _refuse_many_groups(cohort: Cohort, groups: Counter[Value]) -> None:
+    if len(groups) > MOST_GROUPS:
+        raise InputError(
+            f"{quote(cohort.columns.by)} has more than {MOST_GROUPS} values, too many for {flag('by')}. "
+            "Group them first, or use the column as a covariate."
+        )
+
+
+def _require_rows(cohort: Cohort, counts: np.ndarray) -> None:
+    arms, events = (cohort.arm.zero, cohort.arm.one), (cohort.event.zero, cohort.event.one)
+    if counts.sum() > MOST_ROWS:
+        raise InputError(f"{counts.sum():,} rows are more than the limit of {MOST_ROWS:,}. Analyse a sample.")
+    for x, role in enumerate(("control", "treated")):
+        if counts[x].sum() == 0:
+            raise Unanswerable(
+                f"The {role} arm is empty: no row with a known outcome has {arms[x]}. A comparison needs "
+                f"both arms. Check {flag('treated')}, {flag('control')} and the data."
+            )
+    measure = cohort.request.measure
+    x, y = MEASURES[measure]
+    if measure != "pns" and counts[x, y] == 0:
+        who = "exposed cases" if measure == "pn" else "such people"
+        raise Unanswerable(
+            f"There are no {who}: no row has {arms[x]} and {events[y]}, and {measure} is a share of those. "
+            f"Check {flag('treated')} and {flag('event')}, or choose another measure."
+        )
+
+
+def count_folds(cohort: Cohort, census: Census, needed: bool) -> int:
+    """The number of folds, once it is certain that the rows can be split that way."""
+    folds = cohort.request.folds if census.fold_keys is None else len(census.fold_keys)
+    if census.fold_keys is not None and not 2 <= folds <= MOST_FOLDS:
+        raise Unanswerable(f"The given folds have {folds:,} distinct labels. Give from 2 to {MOST_FOLDS:,}.")
+    if census.cluster_arms is not None:
+        name, clusters = quote(cohort.columns.cluster), len(census.cluster_arms)
+        if needed and clusters < folds:
+            raise Unanswerable(
+                f"{name} has {clusters} clusters, fewer than the {folds} folds, and a cluster stays whole "
+                f"within a fold. Lower {flag('folds')}, or name a finer cluster."
+            )
+        for bit, arm in ((1, cohort.arm.zero), (2, cohort.arm.one)):
+            if np.count_nonzero(census.cluster_arms & bit) < 2:
+                raise Unanswerable(
+                    f"All rows with {arm} lie in one cluster of {name}, so the variation between clusters "
+                    "cannot be measured. Each arm needs at least two; name a finer cluster."
+                )
+    smaller = int(census.counts.sum(1).min())
+    if needed and census.fold_keys is None and folds > smaller:
+        raise Unanswerable(
+            f"folds={folds} is too many: the smaller arm has {smaller} rows, and every fold needs one of "
+            f"them. Lower {flag('folds')}, or leave out the covariates."
+        )
+    return folds

@@ -1,0 +1,144 @@
+"""The rows that an analysis uses, coded and checked, one piece at a time."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from jaxpn._data import (
+    MISSING,
+    OTHER,
+    Coding,
+    Table,
+    ValueCounts,
+    arm_coding,
+    count_values,
+    event_coding,
+    labels,
+    merge_counts,
+    numbers,
+)
+from jaxpn._data.spelling import Value, flag, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.request import Request
+from jaxpn._engine.source import Source
+from jaxpn._errors import InputError
+
+
+class Piece(NamedTuple):
+    """Rows in use. A field is None where the request names no column for it."""
+
+    table: Table
+    x: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray | None
+    propensity: np.ndarray | None
+    cluster: np.ndarray | None  # keys
+    fold: np.ndarray | None  # keys
+    risks: np.ndarray | None
+    dropped: Counter[str]
+
+
+def find_codings(source: Source, request: Request) -> tuple[Coding, Coding]:
+    """How the treatment and the outcome become 0 and 1, decided from the values on every host."""
+    names = source.columns.treatment, source.columns.outcome
+
+    def count() -> list[ValueCounts]:
+        parts = [[count_values(chunk, name) for name in names] for chunk in source.chunks(names)]
+        return [merge_counts(part[index] for part in parts) for index in (0, 1)]
+
+    arms, events = (merge_counts(parts) for parts in zip(*hosts.gather(count), strict=True))
+    return arm_coding(names[0], arms, request.treated, request.control), event_coding(
+        names[1], events, request.event
+    )
+
+
+class Cohort:
+    """All usable rows, or with `group` those of one subgroup."""
+
+    def __init__(
+        self, source: Source, request: Request, codings: tuple[Coding, Coding], group: Value | None = None
+    ) -> None:
+        self.source, self.request, self.group = source, request, group
+        self.columns = source.columns
+        self.arm, self.event = codings
+        self._held: list[Piece] | None = None
+
+    def pieces(self, covariates: bool = True) -> Iterator[Piece]:
+        pieces = map(self._piece, self.source.chunks(self.columns.names(covariates)))
+        if self.source.streamed:
+            return pieces
+        self._held = self._held or list(pieces)
+        return iter(self._held)
+
+    def _piece(self, table: Table) -> Piece:
+        columns = self.columns
+        if self.group is not None and columns.by is not None:
+            codes, values = labels(table, columns.by)
+            table = table.take(codes == (values.index(self.group) if self.group in values else -2))
+        x, y = self.arm.apply(table), self.event.apply(table)
+        dropped: Counter[str] = Counter()
+        if min(x.min(initial=0), y.min(initial=0)) < 0:
+            absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
+            for role, rows in absent.items():
+                if self.request.missing == "error" and rows.any():
+                    raise InputError(
+                        f"The {role} {quote(getattr(columns, role))} is missing in "
+                        f'{table.place(int(rows.argmax()))}. Fill it in, or use missing="drop".'
+                    )
+                dropped[f"missing {role}"] = int(rows.sum())
+            dropped["other arm"] = int((x == OTHER).sum())
+            kept = (x >= 0) & (y >= 0)
+            table, x, y = table.take(kept), x[kept], y[kept]
+
+        weight = propensity = risks = None
+        if columns.weights is not None:
+            weight = numbers(table, columns.weights)
+            _require(table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
+            if not weight.all():
+                kept = weight > 0
+                dropped["zero weight"] = int((~kept).sum())
+                table, x, y, weight = table.take(kept), x[kept], y[kept], weight[kept]
+        if columns.propensity is not None:
+            propensity = numbers(table, columns.propensity)
+            remedy = (
+                "A propensity must lie strictly between 0 and 1, because nothing is learned of an arm that a "
+                "person could not have been in. Correct it, or leave such rows out."
+            )
+            _require(table, columns.propensity, propensity, (propensity > 0) & (propensity < 1), remedy)
+        if columns.control_risk is not None and columns.treated_risk is not None:
+            risks = np.stack([_risk(table, columns.control_risk), _risk(table, columns.treated_risk)], axis=1)
+        cluster, fold = (_keys(table, getattr(columns, role), role) for role in ("cluster", "folds"))
+        return Piece(table, x, y, weight, propensity, cluster, fold, risks, dropped)
+
+
+def _require(table: Table, name: str, values: np.ndarray, valid: np.ndarray, remedy: str) -> None:
+    if not valid.all():
+        row = int(valid.argmin())
+        found = "is missing" if np.isnan(values[row]) else f"has {values[row]:g}"
+        raise InputError(f"Column {quote(name)} {found} in {table.place(row)}. {remedy}")
+
+
+def _risk(table: Table, name: str) -> np.ndarray:
+    risk = numbers(table, name)
+    _require(table, name, risk, (risk >= 0) & (risk <= 1), "Predictions must be risks from 0 to 1.")
+    return risk
+
+
+def _keys(table: Table, name: str | None, option: str) -> np.ndarray | None:
+    """An integer for each row's label that is the same in every chunk and on every host."""
+    if name is None:
+        return None
+    codes, values = labels(table, name)
+    if codes.min(initial=0) < 0:
+        raise InputError(
+            f"Column {quote(name)} is missing in {table.place(int(codes.argmin()))}, but {flag(option)} "
+            "needs a label for every row. Fill it in, or leave the row out."
+        )
+    keys = [
+        value % 2**64 if isinstance(value, int) else xxhash.xxh3_64_intdigest(repr(value).encode())
+        for value in values
+    ]
+    return np.array(keys, np.uint64)[codes]

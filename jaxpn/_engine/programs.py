@@ -1,0 +1,115 @@
+"""The compiled programs of `estimate`, and the device meshes that they run on."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+
+from jaxpn import _crossfit as crossfit
+from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split
+from jaxpn._inference.bounds import Bounds, Estimate, summarize
+from jaxpn._inference.intervals import Limits, limits, pvalue
+from jaxpn._inference.scores import Estimand
+from jaxpn._inference.sums import table_sums
+from jaxpn._runtime import compiled
+from jaxpn.learners._base import predict_each
+
+SHARD_FROM_ROWS = 2**14
+_MOST_SHARDS = 64  # every padded length and minibatch divides by it
+_AXES = ("hosts", "rows")
+
+
+def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Mesh | None:
+    """A (hosts, rows) mesh, or None where one device does better."""
+    processes = range(jax.process_count()) if across_hosts else [jax.process_index()]
+    grid = [jax.local_devices(process, devices[0].platform) for process in processes]
+    each = min(1 << min(map(len, grid)).bit_length() - 1, _MOST_SHARDS) if rows >= SHARD_FROM_ROWS else 1
+    return Mesh(np.array([own[:each] for own in grid]), _AXES) if each * len(grid) > 1 else None
+
+
+def shard(block: Block, mesh: Mesh | None) -> Block:
+    """This host's block, laid over its devices."""
+    if mesh is None:
+        return block
+    return jax.tree.map(
+        partial(jax.make_array_from_process_local_data, NamedSharding(mesh, Spec(_AXES))), block
+    )
+
+
+def everywhere(mesh: Mesh | None) -> NamedSharding | None:
+    return None if mesh is None else NamedSharding(mesh, Spec())
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of arrays that every device holds whole."""
+    return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)
+
+
+def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+@compiled
+def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> Models:
+    run = partial(crossfit.fit_splits, axis=None if mesh is None else "rows", **static)
+    return _over(mesh, run, (Spec(), Spec(_AXES)), Spec())(split, block)
+
+
+@compiled
+def score(
+    split: Split,
+    block: Block,
+    models: Models,
+    nuisance: Nuisance,
+    risks: Models,
+    *,
+    mesh: Mesh | None,
+    keep_scores: bool,
+    **static: Any,
+) -> Scored:
+    """`risks` holds what was predicted outside this program, in place of the models that are None."""
+
+    def run(split: Split, block: Block, models: Models, nuisance: Nuisance, risks: Models) -> Scored:
+        models = Models(*(own if given is None else given for own, given in zip(models, risks, strict=True)))
+        scored = crossfit.score_splits(
+            split, block, models, nuisance, keep_rows=True, keep_scores=keep_scores, **static
+        )
+        if mesh is None:
+            return scored
+        sums, clipped = jax.lax.psum((scored.sums, scored.clipped), _AXES)
+        return scored._replace(sums=sums, clipped=clipped)
+
+    def rows_last(axes: int) -> Spec:
+        return Spec(*[None] * (axes - 1), _AXES)
+
+    by_cluster = (rows_last(3), rows_last(2)) if keep_scores else (None, None)
+    in_specs = Spec(), Spec(_AXES), Spec(), Spec(), rows_last(4)
+    out_specs = Scored(Spec(), Spec(), rows_last(2), rows_last(2), *by_cluster)  # type: ignore[arg-type]
+    return _over(mesh, run, in_specs, out_specs)(split, block, models, nuisance, risks)
+
+
+arm_totals = compiled(crossfit.arm_totals)
+conclude = compiled(summarize)
+
+
+@compiled
+def conclude_table(counts: Array, estimand: Estimand, *, method: str) -> Estimate:
+    return summarize(table_sums(counts, estimand), None, estimand, True, None, method=method, fitted=False)
+
+
+@compiled
+def infer(bounds: Bounds, level: Array, threshold: Array) -> tuple[Limits, Array]:
+    return limits(bounds, level), pvalue(bounds, threshold)
+
+
+@compiled
+def mean_risks(params: Any, v: Array, *, learner: Any) -> Array:
+    """The (2, n) risks, averaged over the models of every repeat and fold."""
+    return jax.lax.map(lambda models: predict_each(learner, models, v).mean(0), params).mean(0)

@@ -1,0 +1,142 @@
+"""The arguments of an analysis, checked against each other before any data is read."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxpn._data.spelling import flag
+from jaxpn._errors import InputError
+from jaxpn._options import (
+    check_choice,
+    check_count,
+    check_level,
+    check_measure,
+    check_method,
+    check_seed,
+    is_number,
+)
+from jaxpn.learners._choice import describe
+
+MOST_FOLDS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`jaxpn.estimate` documents the fields."""
+
+    treatment: str
+    outcome: str
+    covariates: Any = ()
+    treated: Any = None
+    control: Any = None
+    event: Any = None
+    categorical: Any = ()
+    missing: str = "drop"
+    measure: str = "pn"
+    method: str = "score"
+    learner: Any = "auto"
+    folds: Any = 5
+    repeats: int | None = None
+    seed: int = 0
+    level: float = 0.95
+    propensity: Any = None
+    cluster: Any = None
+    weights: Any = None
+    by: Any = None
+    simultaneous: bool = False
+    predictions: Any = None
+    training_rows: int | None = None
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "covariates": _names(self.covariates),
+            "categorical": _names(self.categorical),
+            "missing": check_choice("missing", self.missing, ("drop", "error")),
+            "measure": check_measure(self.measure),
+            "method": check_method(self.method),
+            "seed": check_seed(self.seed),
+            "level": check_level(self.level),
+        }
+        if not self.folds_given:
+            checked["folds"] = check_count("folds", self.folds, 2, MOST_FOLDS)
+        if self.repeats is not None:
+            checked["repeats"] = check_count("repeats", self.repeats, 1, 1000)
+        if self.training_rows is not None:
+            checked["training_rows"] = check_count("training_rows", self.training_rows, 100)
+        if is_number(self.propensity):
+            if not 0 < self.propensity < 1:
+                raise InputError(
+                    f"propensity={self.propensity!r} leaves no chance of one arm. Give a number strictly "
+                    'between 0 and 1, a column, or "estimate".'
+                )
+            checked["propensity"] = float(self.propensity)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._refuse_combinations()
+
+    @property
+    def folds_given(self) -> bool:
+        return isinstance(self.folds, str) or is_array(self.folds)
+
+    @property
+    def estimates_propensity(self) -> bool:
+        return isinstance(self.propensity, str) and self.propensity == "estimate"
+
+    def _refuse_combinations(self) -> None:
+        predicted = self.predictions is not None
+        if self.estimates_propensity and not self.covariates:
+            raise InputError(
+                f'propensity="estimate" needs {flag("covariates")}: name the confounders to adjust for.'
+            )
+        if (self.repeats or 1) > 1 and (self.folds_given or predicted):
+            fixed = "predictions" if predicted else "folds"
+            raise InputError(
+                f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
+                "Leave repeats out."
+            )
+        chose_learner = not (isinstance(self.learner, str) and self.learner == "auto")
+        if predicted and chose_learner and not self.estimates_propensity:
+            raise InputError(
+                "learner= cannot be combined with predictions=, which take its place. Leave one out."
+            )
+        if not isinstance(self.simultaneous, bool):
+            raise InputError(f"simultaneous={self.simultaneous!r}: give True or False.")
+        if self.simultaneous and self.by is None:
+            raise InputError(f"{flag('simultaneous')} needs subgroups. Name their column with {flag('by')}.")
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments as JSON types. An array of one value per row is only mentioned."""
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in ("folds", "propensity", "cluster", "weights", "by", "predictions"):
+            if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
+                settings[name] = "(an array)"
+        return {
+            name: _plain(value) for name, value in (settings | {"learner": describe(self.learner)}).items()
+        }
+
+
+def is_array(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def is_name_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(v, str) for v in value)
+
+
+def _names(names: Any) -> tuple[Any, ...]:
+    if names is None:
+        return ()
+    if isinstance(names, set | frozenset):  # their order changes between runs, and the fit with it
+        return tuple(sorted(names, key=str))
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    finite = not isinstance(value, float) or np.isfinite(value)
+    return value if finite and isinstance(value, str | int | float | None) else str(value)

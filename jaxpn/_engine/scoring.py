@@ -1,0 +1,190 @@
+"""Score every row in blocks of one shape, and merge the sums in float64."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpn import _crossfit as crossfit
+from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split, padded_length
+from jaxpn._engine import hosts, programs
+from jaxpn._engine.census import Census
+from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.training import Sample, float_type, pad, spread_rows
+from jaxpn._inference.bounds import Clusters
+from jaxpn._inference.sums import COLUMNS, Sums
+from jaxpn.learners._base import Learner, is_traceable
+
+BLOCK_ROWS = 2**15  # temporaries stay in a CPU's cache
+_ACCELERATOR_BLOCK_ROWS = 2**20
+_BLOCK_CELLS_PER_ROW = 128
+_SLAB_BLOCKS = 32  # encoded at once
+_INSPECTED_ROWS = 2**16
+_INSPECTED_CELLS = 2**22
+
+
+class Inspected(NamedTuple):
+    """This host's part of a bounded sample of scored rows, for diagnostics."""
+
+    block: Block
+    risks: np.ndarray  # (n, 2), or (n, 3) with a fitted propensity
+    rule_shares: np.ndarray  # (n, 2)
+
+
+class Totals(NamedTuple):
+    sums: Sums
+    clusters: Clusters | None
+    clipped: float  # rows, on average over repeats
+    risks: np.ndarray | None  # of every row, unless they are streamed
+    inspected: Inspected
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    cohort: Cohort
+    census: Census
+    sample: Sample
+    split: Split
+    learner: Learner
+    folds: int
+    repeats: int
+    devices: list[Any]
+
+    @property
+    def _mesh(self) -> Any:
+        return programs.row_mesh(self.devices, self.census.n)
+
+    @property
+    def _size(self) -> int:
+        rows = BLOCK_ROWS if self.devices[0].platform == "cpu" else _ACCELERATOR_BLOCK_ROWS
+        rows >>= (self.sample.encoder.width // _BLOCK_CELLS_PER_ROW).bit_length()
+        return min(rows * (self._mesh.size if self._mesh else 1), padded_length(self.census.n))
+
+    def _blocks(self, covariates: bool) -> Iterator[tuple[int, Block, np.ndarray | None]]:
+        """Each block's number of real rows, the padded block, and the user's own risks for it."""
+        size, encoder, dtype = self._size, self.sample.encoder, float_type(self.learner)
+        if (
+            self.sample.rows == self.census.n
+            and jax.process_count() == 1
+            and not self.cohort.columns.control_risk
+        ):
+            slabs: Any = [(self.census.n, self.sample.block, None)]  # every row is encoded already
+        else:
+            slabs = self._slabs(size * _SLAB_BLOCKS, encoder.transform if covariates else None, dtype)
+        for n, slab, risks in slabs:
+            for start in range(0, n, size):
+                block, own = jax.tree.map(lambda a: pad(a[start : start + size], size), (slab, risks))  # noqa: B023
+                yield min(size, n - start), block if covariates else block._replace(v=None), own
+
+    def _slabs(self, size: int, encode: Callable[..., np.ndarray] | None, dtype: type) -> Iterator[Any]:
+        for piece, block in self.census.numbered(self.cohort.pieces(encode is not None)):
+            for start in range(0, len(piece.x), size):
+                slab, risks = jax.tree.map(lambda a: a[start : start + size], (block, piece.risks))  # noqa: B023
+                v = encode and encode(piece.table.slice(start, start + size), dtype=dtype)
+                yield len(slab.x), slab._replace(v=v), risks
+
+    def arm_totals(self) -> np.ndarray:
+        """The weight in each (repeat, fold, x, y)."""
+
+        def count() -> np.ndarray:
+            totals = np.zeros((self.repeats, self.folds, 2, 2))
+            for _, block, _ in self._blocks(covariates=False):
+                totals += np.asarray(
+                    programs.arm_totals(self.split, block, folds=self.folds, repeats=self.repeats)
+                )
+            return totals
+
+        return hosts.add(hosts.privately(count))
+
+    def _scored(self, models: Models, nuisance: Nuisance, method: str) -> Iterator[tuple[int, Block, Scored]]:
+        traceable, mesh = is_traceable(self.learner), self._mesh
+        inside = models if traceable else Models(None, None)
+        fitted = inside.outcome is not None or inside.treatment is not None
+        static = {"learner": self.learner if fitted else None, "folds": self.folds, "method": method}
+        constants = jax.device_put((self.split, inside, nuisance), programs.everywhere(mesh))
+        pending = []
+        for n, block, given in self._blocks(covariates=True):
+            risks = Models(None, None)
+            if not traceable:
+                risks = Models(*(crossfit.precomputed(self.learner, own, block.v) for own in models))
+            if models.outcome is None:
+                given = np.broadcast_to(nuisance.arm_risks, (len(block.x), 2)) if given is None else given
+                risks = risks._replace(outcome=crossfit.given_risks(given, self.repeats))
+            rows = programs.shard(block if fitted else block._replace(v=None), mesh)
+            keep_scores = self.census.cluster_keys is not None
+            scored = programs.score(
+                constants[0], rows, *constants[1:], risks, mesh=mesh, keep_scores=keep_scores, **static
+            )
+            pending.append((n, block, scored))
+            if len(pending) > 2:  # the device works ahead while the host merges
+                yield jax.device_get(pending.pop(0))
+        yield from jax.device_get(pending)
+
+    def run(self, models: Models, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
+        census, folds = self.census, self.folds if method == "wald" else 1
+        width = self.sample.encoder.width
+        most = min(_INSPECTED_ROWS, max(_INSPECTED_CELLS // max(width, 1), 2**12))
+        chosen = spread_rows(census.n, most, self.cohort.request.seed)
+        merged = _Merger(
+            self.repeats, folds, None if census.cluster_keys is None else len(census.cluster_keys)
+        )
+        kinds = 2 + (models.treatment is not None)
+        in_memory = not self.cohort.source.streamed
+        all_risks = np.empty((kinds, census.by_host[jax.process_index()].sum())) if in_memory else None
+        empty = jax.tree.map(lambda a: a[:0], self.sample.block)
+        inspected = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)))]
+
+        def score_all() -> None:
+            start = 0
+            for n, block, scored in self._scored(models, nuisance, method):
+                merged.add(n, block, scored)
+                if all_risks is not None:
+                    all_risks[:, start : start + n] = scored.risks[:, :n]  # type: ignore[index]
+                first = census.first_row + start
+                rows = chosen[slice(*chosen.searchsorted([first, first + n]))] - first
+                own = Inspected(block, scored.risks.T, scored.rule_shares.T)  # type: ignore[union-attr]
+                inspected.append(jax.tree.map(lambda a: a[rows], own))  # noqa: B023
+                start += n
+                advance(n)
+
+        hosts.privately(score_all)
+        sums, clipped = hosts.add((merged.sums, merged.clipped))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *inspected)
+        return Totals(
+            sums, merged.clusters(), float(clipped.mean()), None if all_risks is None else all_risks.T, joined
+        )
+
+
+class _Merger:
+    """Running sums over blocks; with clusters, also each cluster's total of every score."""
+
+    def __init__(self, repeats: int, folds: int, clusters: int | None) -> None:
+        shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), (3, COLUMNS), (folds, 3)
+        self.sums = Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
+        self.clipped = np.zeros(repeats)
+        self._folds = folds
+        self._totals = None if clusters is None else np.zeros((repeats, COLUMNS, clusters))
+        self._membership = np.zeros((repeats, folds, clusters or 0), bool)
+
+    def add(self, n: int, block: Block, scored: Scored) -> None:
+        self.sums = Sums(*map(np.add, self.sums, scored.sums))
+        self.clipped += scored.clipped
+        if self._totals is None:
+            return
+        units = np.asarray(block.unit[:n])
+        for repeat, totals in enumerate(self._totals):
+            for column, total in enumerate(totals):
+                np.add.at(total, units, scored.scores[repeat, column, :n])  # type: ignore[index]
+            self._membership[repeat, scored.folds[repeat, :n] % self._folds, units] = True  # type: ignore[index]
+
+    def clusters(self) -> Clusters | None:
+        if self._totals is None:
+            return None
+        totals, membership = hosts.add((self._totals, self._membership))
+        grams = [
+            [own[:, inside] @ own[:, inside].T for inside in folds]
+            for own, folds in zip(totals, membership, strict=True)
+        ]
+        return Clusters(np.array(grams), membership.sum(2, np.float64))  # type: ignore[arg-type]

@@ -1,0 +1,54 @@
+"""Strata in which one arm is absent, so that the design cannot be checked or adjusted for there."""
+
+import numpy as np
+
+from jaxpn._data import labels
+from jaxpn._data.spelling import Value, listing, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.cohort import Cohort, Piece
+
+_MOST_VALUES = 200  # a column with more is a measurement, not a set of strata
+_LEAST_ROWS = 5
+
+
+class Strata:
+    """Rows by arm for each value of the propensity column and, if it is estimated, of each covariate."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort, columns = cohort, cohort.columns
+        names = columns.covariates if cohort.request.estimates_propensity else ()
+        names = names if columns.propensity is None else (columns.propensity,)
+        self._counts: dict[str, dict[Value, np.ndarray] | None] = {name: {} for name in names}
+
+    def add(self, piece: Piece) -> None:
+        for name, counts in self._counts.items():
+            if counts is None or len(labels(piece.table.slice(0, 2000), name)[1]) > _MOST_VALUES:
+                self._counts[name] = None
+                continue
+            codes, values = labels(piece.table, name)
+            by_arm = np.bincount(2 * (codes + 1) + piece.x, minlength=2 * len(values) + 2).reshape(-1, 2)
+            for value, rows in zip(values[: _MOST_VALUES + 1], by_arm[1:], strict=False):
+                counts[value] = counts.get(value, 0) + rows
+            self._counts[name] = counts if len(counts) <= _MOST_VALUES else None
+
+    def warnings(self) -> list[str]:
+        if not self._counts:
+            return []
+        everyone = hosts.gather(
+            lambda: [None if c is None else list(c.items()) for c in self._counts.values()]
+        )
+        found = []
+        for name, parts in zip(self._counts, zip(*everyone, strict=True), strict=True):
+            counts: dict[Value, np.ndarray] = {}
+            for value, rows in () if None in parts else (pair for part in parts for pair in part):
+                counts[value] = counts.get(value, 0) + rows
+            for arm, role in enumerate(("controls", "treated rows")):
+                lacking = {value: rows.sum() for value, rows in counts.items() if rows[arm] == 0}
+                if shown := [
+                    f"{quote(v)} ({rows:,} rows)" for v, rows in lacking.items() if rows >= _LEAST_ROWS
+                ]:
+                    found.append(
+                        f"There are no {role} where {quote(name)} is {listing(shown, 5)}. The answer there "
+                        "rests on the model alone. Merge such strata with similar ones, or leave them out."
+                    )
+        return found

@@ -1,0 +1,137 @@
+"""Choose the training rows, encode their covariates and fit every fold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpn import _crossfit as crossfit
+from jaxpn._crossfit import Block, Models, Split, padded_length
+from jaxpn._data import Encoder, Table, summarize_covariates
+from jaxpn._data.blocks import aligned_zeros
+from jaxpn._engine import hosts, programs
+from jaxpn._engine.census import Census
+from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.strata import Strata
+from jaxpn._errors import InputError
+from jaxpn.learners._base import Learner, is_shardable, is_traceable
+
+TRAINING_ROWS = 2**20
+_TRAINING_CELLS = 2**26
+_LEAST_TRAINING_ROWS = 2**15
+
+
+class Sample(NamedTuple):
+    """The training rows. Each host holds its own in place, and zero weights for the others'."""
+
+    block: Block  # padded
+    rows: int
+    encoder: Encoder
+    notes: list[str]  # the reader's
+
+
+def spread_rows(n: int, size: int, seed: int) -> np.ndarray:
+    """One random row from each of `size` equal stretches, so that a sorted file is sampled evenly."""
+    if size >= n:
+        return np.arange(n)
+    edges = np.arange(size + 1) * n // size
+    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+
+
+def pad(values: np.ndarray, length: int, start: int = 0) -> np.ndarray:
+    if len(values) == length:
+        return values
+    padded = aligned_zeros(length, int(np.prod(values.shape[1:])), values.dtype).reshape(
+        length, *values.shape[1:]
+    )
+    padded[start : start + len(values)] = values
+    return padded
+
+
+def float_type(learner: Learner) -> type:
+    return np.float32 if is_traceable(learner) else np.float64
+
+
+def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata) -> Sample:
+    request, covariates = cohort.request, cohort.columns.covariates
+
+    def room(width: int) -> int:
+        fitting = max(_TRAINING_CELLS // max(width, 1), _LEAST_TRAINING_ROWS)
+        return min(census.n, request.training_rows or min(TRAINING_ROWS, fitting))
+
+    size = room(len(covariates))
+    chosen = None if size == census.n else spread_rows(census.n, size, request.seed)
+    tables, blocks, notes = [], [], []
+
+    def read() -> list[Any]:
+        summaries, start = [], census.first_row
+        for piece, block in census.numbered(cohort.pieces()):
+            summaries.append(summarize_covariates(piece.table, covariates, request.categorical))
+            strata.add(piece)
+            notes.extend(piece.table.notes)
+            table, stop = piece.table.select(covariates), start + len(piece.x)
+            if chosen is not None or table.streamed:
+                inside = (
+                    np.arange(start, stop)
+                    if chosen is None
+                    else chosen[slice(*chosen.searchsorted([start, stop]))]
+                )
+                table, block = table.take(inside - start), _take(block, inside - start)
+            tables.append(table)
+            blocks.append(block)
+            start = stop
+        return summaries
+
+    encoder = Encoder.fit(summary for own in hosts.gather(read) for summary in own)
+    first = census.first_row if chosen is None else int(chosen.searchsorted(census.first_row))
+
+    def encode() -> Block:
+        table, start = Table.concat(tables), first
+        block = (
+            blocks[0]
+            if len(blocks) == 1
+            else jax.tree.map(lambda *a: np.concatenate(a), *blocks or [_none(census)])
+        )
+        if room(encoder.width) < size:  # categories made the rows wider than their columns suggested
+            kept = spread_rows(size, room(encoder.width), request.seed)
+            start, stop = kept.searchsorted([first, first + table.n])
+            table, block = table.take(kept[start:stop] - first), _take(block, kept[start:stop] - first)
+        length, dtype = padded_length(room(encoder.width)), float_type(learner)
+        v = np.zeros((0, encoder.width), dtype)
+        if table.n:
+            v = encoder.transform(table, rows=None if start else length, dtype=dtype)
+        return jax.tree.map(lambda a: pad(a, length, start), block._replace(v=v))
+
+    return Sample(hosts.privately(encode), room(encoder.width), encoder, list(dict.fromkeys(notes)))
+
+
+def _take(block: Block, rows: np.ndarray) -> Block:
+    return jax.tree.map(lambda values: values[rows], block)
+
+
+def _none(census: Census) -> Block:
+    """The block of a host without rows, in the types that the other hosts have."""
+    bits, whole, real = np.zeros(0, np.int8), np.zeros(0, np.int32), np.zeros(0)
+    weight, known = (
+        bits if census.weight_scale is None else real,
+        real if census.assignment == "known" else bits,
+    )
+    return Block(None, bits, bits, weight, whole, whole, known)  # type: ignore[arg-type]
+
+
+def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Models:
+    several = jax.process_count() > 1
+    if several and not is_shardable(learner):
+        raise InputError(
+            f"The learner {learner!r} cannot train across processes, because it needs the rows in one place. "
+            "Use learners from jaxpn.learners, or pass its risks as predictions=."
+        )
+    if not is_traceable(learner):
+        return crossfit.fit_splits(split, sample.block, learner=learner, **static)
+    mesh = (
+        programs.row_mesh(devices, len(sample.block.x), across_hosts=several)
+        if is_shardable(learner)
+        else None
+    )
+    models = programs.fit(split, programs.shard(sample.block, mesh), mesh=mesh, learner=learner, **static)
+    return models if mesh is None else programs.to_host(models)

@@ -1,0 +1,90 @@
+"""The parts of a result that are plain dictionaries: the usual effect measures, and the diagnostics."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxpn._engine import diagnostics
+from jaxpn._engine.analysis import Analysis
+from jaxpn._engine.cautions import FEW_EVENTS
+from jaxpn._inference.scores import Estimand
+
+
+def quantile(probability: float, df: float) -> float:
+    if math.isinf(df):
+        return NormalDist().inv_cdf(probability)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, probability))
+
+
+def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]:
+    """In the user's own labels, with Wald intervals; the ratio's is on the log scale. None if undefined."""
+    found = analysis.found
+    estimand = Estimand.of(measure, analysis.census.assignment if analysis.census else "randomized")
+    risks, covariance = np.asarray(found.arm_risks), np.asarray(found.arm_covariance)
+    if estimand.swap_arms:
+        risks, covariance = risks[::-1], covariance[::-1, ::-1]
+    risks = 1 - risks if estimand.swap_outcome else risks
+    control, treated = (0.0 if abs(risk) < 1e-14 else risk for risk in risks.tolist())
+    z = quantile((1 + level) / 2, float(found.bounds.df))
+
+    def reach(*gradient: float) -> float:
+        return z * math.sqrt(max(float(np.array(gradient) @ covariance @ gradient), 0.0))
+
+    def entry(estimate: float | None, *interval: float) -> dict[str, Any]:
+        return {"estimate": estimate, "interval": list(interval) or None}
+
+    difference = treated - control
+    ratio, fraction = entry(0.0 if control > 0 else None), entry(1.0 if treated > 0 else None)
+    if control > 0 and treated > 0:
+        value, factor = treated / control, math.exp(min(reach(-1 / control, 1 / treated), 300))
+        ratio = entry(value, value / factor, value * factor)
+        fraction = entry(1 - 1 / value, 1 - factor / value, 1 - 1 / (value * factor))
+    return {
+        "population": ("control" if estimand.swap_arms else "treated") if estimand.tilted else "everyone",
+        "control_risk": control,
+        "treated_risk": treated,
+        "average_effect": entry(
+            difference, max(difference - reach(-1, 1), -1), min(difference + reach(-1, 1), 1)
+        ),
+        "risk_ratio": ratio,
+        "attributable_fraction": fraction,
+    }
+
+
+def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
+    census, encoder, counts = analysis.census, analysis.encoder, analysis.counts
+    dropped = census.dropped if census else {}
+    width, plain_width = (
+        float(np.ptp(np.clip(bounds.raw, 0, 1)))
+        for bounds in (analysis.found.bounds, analysis.found.no_covariates)
+    )
+    found: dict[str, Any] = {
+        "rows": {
+            "read": int(counts.sum()) + sum(dropped.values()),
+            "used": int(counts.sum()),
+            "dropped": dropped,
+            "training": analysis.training_rows,
+            "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
+        },
+        "events": {
+            "control": [int(counts[0, 1]), int(counts[0].sum())],
+            "treated": [int(counts[1, 1]), int(counts[1].sum())],
+            "sparse": bool(counts.min() < FEW_EVENTS),
+        },
+        "narrowing": {"width": width, "width_without_covariates": plain_width},
+        "clipping": analysis.clipping,
+        "notes": analysis.notes,
+    }
+    found |= dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
+    if census and encoder and analysis.tally and analysis.learner:
+        found |= diagnostics.describe(analysis.tally(), census, encoder, analysis.repeats)
+        found["learners"] = diagnostics.stack_members(
+            analysis.learner, analysis.outcome_models, encoder.width
+        )
+    if not analysis.adjusted:
+        found |= {"margin": None, "calibration": None}
+    return found
