@@ -9,7 +9,7 @@ import numpy as np
 from jaxpn._data.column import Column, Unreadable, from_levels, number_column
 from jaxpn._data.dates import mostly_dates, parse_date
 from jaxpn._data.numerals import decimal_evidence, parse_number, split_unit
-from jaxpn._data.spelling import TRUTH, Number, Value, flag, fold, quote, tidy
+from jaxpn._data.spelling import TRUTH, Number, Value, flag, fold, key, quote, tidy
 
 # "None" and "-" are left out on purpose: they often mean "no symptom" or "negative".
 MISSING_WORDS = frozenset(
@@ -73,14 +73,18 @@ def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions:
 
 def without_missing_codes(column: Column, conventions: Conventions) -> Column:
     """The column with the numbers and labels that the user declared missing, such as -99, taken out."""
-    if column.kind != "number" or not conventions.na:
+    if column.kind == "date" or not conventions.na:
         return column
     words = set(map(fold, conventions.na))
     labelled = {code for code, label in column.labels.items() if fold(label) in words}
+    if column.kind == "text":
+        gone = [i for i, level in enumerate(column.levels) if key(level) in labelled]
+        return replace(column, data=np.where(np.isin(column.data, gone), -1, column.data)) if gone else column
     absent = column.missing().copy()
     with np.errstate(over="ignore"):
         for code in conventions.missing_numbers | labelled:
-            absent |= column.data == code
+            if not isinstance(code, str):
+                absent |= column.data == code
     cleaned = number_column(column.data, absent)
     return replace(column, data=cleaned.data, absent=cleaned.absent)
 
@@ -106,6 +110,11 @@ def _numbers_and_words(name: str, texts: list[str], conventions: Conventions) ->
         if number is not None and unusual is None and parse_number(text) != number:
             unusual = f"In column {quote(name)}, numbers such as {quote(text)} were read as {number}."
         values.append(text if number is None else None if number in conventions.missing_numbers else number)
+    if units == {"%"}:
+        for text, digits, value in zip(texts, bare, values, strict=True):
+            if text == digits and isinstance(value, float) and abs(value) < 1:
+                remedy = "Write every value of the column with a percent sign, or none."
+                raise _BadCell(text, "which among percentages may be a fraction or a percentage", remedy)
     if unusual:
         conventions.notes.append(unusual)
     return values

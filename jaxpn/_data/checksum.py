@@ -16,7 +16,8 @@ def checksum(columns: Sequence[Column], n: int) -> str:
     arrays = []
     for column, digest in zip(columns, hashes, strict=True):
         array, legend = _canonical(column)
-        digest.update(json.dumps([column.kind, sorted(column.labels.items()), legend]).encode())
+        labels = sorted(column.labels.items(), key=lambda pair: order(pair[0]))
+        digest.update(json.dumps([column.kind, labels, legend]).encode())
         arrays.append(array)
     # Row blocks come first, so that the columns of one matrix share each trip to memory.
     for rows in blocks(range(n), block_rows(len(arrays))):

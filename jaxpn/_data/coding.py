@@ -3,15 +3,16 @@
 import math
 import operator
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxpn._data.counts import ValueCounts
+from jaxpn._data.doubts import doubts
 from jaxpn._data.matching import Observed, as_list
 from jaxpn._data.numerals import parse_number
-from jaxpn._data.spelling import TRUTH, Number, Value, flag, fold, key, listing, quote
+from jaxpn._data.spelling import Number, Value, flag, fold, key, listing, quote
 from jaxpn._data.table import Table
 from jaxpn._data.values import as_numbers, refuse_infinities
 from jaxpn._errors import InputError
@@ -139,7 +140,8 @@ def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
         values, numeric=any(value in observed.rows for value in values - set(observed.words))
     )
     rest = observed.opposite(values)
-    return _by_value(observed, *((rest, values) if sign == "!=" else (values, rest)), warn_of=rest)
+    ones, zeros = (rest, values) if sign == "!=" else (values, rest)
+    return replace(_by_value(observed, ones, zeros), warnings=tuple(doubts(observed, values, ones)))
 
 
 def _comparison(observed: Observed, named: list[Value]) -> tuple[str, str]:
@@ -166,31 +168,21 @@ def _by_comparison(observed: Observed, sign: str, threshold: Number) -> Coding:
         raise InputError(f"{flag('event')} must compare with a finite number, not {threshold}.")
     if sign in ("=", "!=") and observed.counts["complete"]:
         observed.match("event", threshold)
-    warnings = []
-    # Labelled codes need not be in order of severity, and 9 may stand for "unknown".
-    if hits := [
-        code for code in observed.rows if code in observed.labels and _OPERATORS[sign](code, threshold)
-    ]:
+    events: set[Value] = {
+        v for v in observed.rows if not isinstance(v, str) and _OPERATORS[sign](v, threshold)
+    }
+    warnings = doubts(observed, {threshold} if sign in ("=", "!=") else set(), events)
+    # Labelled codes need not be in order of severity.
+    if hits := [code for code in observed.rows if code in observed.labels and code in events]:
         shown = listing(f"{code} = {quote(observed.labels[code])}" for code in hits)
         warnings.append(f"{name} {sign} {threshold} compares codes, and counts these as events: {shown}.")
     one, zero = (f"{name} {own} {threshold}" for own in (sign, _NEGATION[sign]))
     return Coding(name, one, zero, comparison=(sign, threshold), warnings=tuple(warnings))
 
 
-def _by_value(
-    observed: Observed, ones: set[Value], zeros: set[Value], warn_of: set[Value] | None = None
-) -> Coding:
+def _by_value(observed: Observed, ones: set[Value], zeros: set[Value]) -> Coding:
     name = observed.name
     codes = dict.fromkeys(observed.rows, OTHER) | dict.fromkeys(zeros, 0) | dict.fromkeys(ones, 1)
     one = observed.describe(ones) if ones else f"{name} = any other value"
     zero = observed.describe(zeros) if zeros else f"{name} = any other value"
-    warnings = []
-    words = {value: fold(observed.spell(value)) for value in observed.rows}
-    if warn_of and len(warn_of) > 1 and any(word in TRUTH for word in words.values()):
-        for value in sorted((value for value in warn_of if words[value] not in TRUTH), key=str)[:5]:
-            warnings.append(
-                f"{observed.rows[value]:,} rows with {name} = {quote(observed.spell(value))} count as "
-                f"{'events' if value in ones else 'non-events'}. If their outcome is unknown, declare the "
-                f"value missing with jaxpn.read's {flag('na')}."
-            )
-    return Coding(name, one, zero, tuple(codes.items()), warnings=tuple(warnings))
+    return Coding(name, one, zero, tuple(codes.items()))

@@ -32,7 +32,9 @@ class Column:
     data: np.ndarray
     levels: Sequence[Value] = ()  # the cells of a text column; those that spell a number are that number
     absent: np.ndarray | None = None  # missing rows of integers too large to be held as floats
-    labels: Mapping[Number, str] = field(default_factory=dict)  # Stata, SPSS and R value labels
+    labels: Mapping[Value, str] = field(
+        default_factory=dict
+    )  # Stata, SPSS and R labels, by each code's `key`
     boolean: bool = False
     category: bool = False  # the source declares it categorical
     from_text: bool = False  # numbers parsed from text, of which another chunk may hold words

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jaxpn._data.column import scalars
-from jaxpn._data.spelling import Number, fold, quote
+from jaxpn._data.spelling import Number, fold, order, quote
 from jaxpn._data.table import Table
 from jaxpn._data.values import refuse_infinities
 from jaxpn._errors import InputError
@@ -82,7 +82,7 @@ def merge_counts(parts: Iterable[ValueCounts]) -> ValueCounts:
     return ValueCounts(
         numbers=[list(pair) for pair in sorted(numbers.items())[:MAX_VALUES]],
         words=[words[word] for word in sorted(words)[:MAX_VALUES]],
-        labels=[list(pair) for pair in sorted(labels.items())[:MAX_VALUES]],
+        labels=[[code, labels[code]] for code in sorted(labels, key=order)[:MAX_VALUES]],
         number_rows=sum(part["number_rows"] for part in parts),
         word_rows=sum(part["word_rows"] for part in parts),
         missing=sum(part["missing"] for part in parts),

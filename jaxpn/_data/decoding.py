@@ -24,17 +24,14 @@ _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+_SURELY_UTF8 = re.compile(rb"[A-Za-z]\xc3[\x80-\xbf]|\xc3[\x80-\xbf][a-z]|(?:[\xc2-\xef][\x80-\xbf]+){4}")
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 def decompress(content: bytes, name: str) -> bytes:
-    """What a gzip, bzip2, xz or one-file zip archive holds. Anything else, workbooks too, is left as it is."""
-    limit = min(MAX_DECOMPRESSED, max(_SMALL, _MAX_RATIO * len(content)))
-    too_large = InputError(
-        f"{name} expands to more than {limit / 2**20:,.0f} MB, the limit for a compressed file of its size. "
-        "Decompress it first, or convert it to Parquet."
-    )
-    stream: IO[bytes] | Any = io.BytesIO(content)
+    """What a gzip, bzip2, xz or one-file zip archive holds. Anything else, even a workbook, is kept."""
+    stored = io.BytesIO(content)
+    stream: IO[bytes] | Any = stored
     try:
         if content.startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=stream)
@@ -44,8 +41,7 @@ def decompress(content: bytes, name: str) -> bytes:
             stream = lzma.LZMAFile(stream)  # noqa: SIM115 - it wraps memory
         elif content.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(stream)
-            if sum(member.file_size for member in archive.infolist()) > limit:
-                raise too_large
+            _refuse_expansion(sum(member.file_size for member in archive.infolist()), len(content), name)
             if _WORKBOOK_PARTS & set(archive.namelist()):
                 return content
             files = [own for own in archive.namelist() if not own.endswith("/") and "__MACOSX" not in own]
@@ -60,8 +56,7 @@ def decompress(content: bytes, name: str) -> bytes:
         while piece := stream.read(2**24):
             pieces.append(piece)
             size += len(piece)
-            if size > limit:
-                raise too_large
+            _refuse_expansion(size, stored.tell(), name)
         return b"".join(pieces)
     except InputError:
         raise
@@ -79,14 +74,25 @@ def decompress(content: bytes, name: str) -> bytes:
         ) from None
 
 
+def _refuse_expansion(size: int, compressed: int, name: str) -> None:
+    if size > min(MAX_DECOMPRESSED, max(_SMALL, _MAX_RATIO * compressed)):
+        limit = f"{MAX_DECOMPRESSED >> 30} GiB" if size > MAX_DECOMPRESSED else f"{_MAX_RATIO} times its size"
+        raise InputError(
+            f"{name} expands to more than {limit}, the limit for a compressed file. "
+            "Decompress it first, or convert it to Parquet."
+        )
+
+
 def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -> tuple[bytes, str]:
     """The text in UTF-8 with plain line ends, and the encoding that it had."""
     if encoding is None:
         encoding = next((own for mark, own in _MARKS if content.startswith(mark)), None) or _wide(content)
     if encoding is None and b"\0" not in content and not _decodes(content, "utf-8"):
+        _refuse_mixed(content, name)
         encoding = _code_page(content)
         notes.append(
-            f"The file is not UTF-8, and was read as {encoding}. If letters look wrong, set {flag('encoding')}."
+            f"The file is not UTF-8, and was read as {encoding}. "
+            f"If letters look wrong, set {flag('encoding')}."
         )
     encoding = encoding or "utf-8"
     if not (encoding == "utf-8" and (b"\0" in content or content.isascii())):
@@ -124,6 +130,20 @@ def _decodes(content: bytes, encoding: str) -> bool:
         return False
 
 
+def _refuse_mixed(content: bytes, name: str) -> None:
+    """In a file that is partly UTF-8, any one encoding would split a value such as "décès" in two."""
+    lines = [(number, line) for number, line in enumerate(content.splitlines(), 1) if not line.isascii()]
+    valid = {number: line for number, line in lines if _decodes(line, "utf-8")}
+    # A line in another encoding can be valid UTF-8 by chance, but hardly as an accent beside a Latin letter
+    # or as a whole word.
+    if any(map(_SURELY_UTF8.search, valid.values())):
+        other = next(number for number, _ in lines if number not in valid)
+        raise InputError(
+            f"{name} mixes encodings: line {min(valid)} is UTF-8, but line {other} is not. "
+            f"Save the whole file as UTF-8, or give the {flag('encoding')} to read it with."
+        )
+
+
 def _code_page(content: bytes) -> str:
     # Statistics do badly on a few accents among digits, which nearly always mean Western Windows.
     western = _decodes(content, "cp1252")
@@ -133,7 +153,7 @@ def _code_page(content: bytes) -> str:
 
     sample = b"\n".join(line for line in content[: 2**20].splitlines()[:-1] if not line.isascii())
     for guess in from_bytes(sample or content[: 2**20]):
-        if not guess.encoding.startswith("utf") and b"0,a".decode(guess.encoding, "replace") == "0,a":
-            if _decodes(content, guess.encoding):
-                return guess.encoding
+        keeps_ascii = b"0,a".decode(guess.encoding, "replace") == "0,a"
+        if keeps_ascii and not guess.encoding.startswith("utf") and _decodes(content, guess.encoding):
+            return guess.encoding
     return "cp1252" if western else "latin-1"

@@ -17,7 +17,7 @@ from jaxpn._data.cells import Conventions, without_missing_codes
 from jaxpn._data.column import EXACT_FLOATS, Column
 from jaxpn._data.frames import to_column
 from jaxpn._data.grid import HEAD_ROWS, Row
-from jaxpn._data.spelling import flag, fold, listing, quote
+from jaxpn._data.spelling import flag, fold, listing, names_identifier, quote
 from jaxpn._data.table import Places, Table
 from jaxpn._errors import InputError
 
@@ -49,7 +49,9 @@ def read_delimited(
         table = _read_regular(content, name, delimiter, header, body, conventions)
     if table is None:
         body = grid.data_rows(header, [*body, *rows], name, notes)
-        table = grid.grid_table(_names(header, body, name, notes), body, name, "line", conventions)
+        names = _names(header, body, content, name, notes)
+        lines = np.array([row.line for row in body])
+        table = grid.grid_table(names, body, Places.on_lines(name, lines), conventions)
     return table, {"delimiter": delimiter, "header_row": header.line}
 
 
@@ -59,7 +61,8 @@ def _rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
         lines = (line.strip(" \n") + "\n" for line in lines)
     else:
         # Spaces after a closing quote are harmless, but the strict parser, which finds open quotes, objects.
-        padding = re.compile(rf'(?<=[^"]") +(?={re.escape(delimiter)}|$)')
+        mark = re.escape(delimiter)
+        padding = re.compile(rf'(?:(?<=[^"]")|(?<=^"")|(?<=[ {mark}]"")) +(?={mark}|$)')
         lines = (padding.sub("", line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
@@ -116,14 +119,23 @@ def _find_delimiter(content: bytes, name: str, header_row: int | None) -> str:
     return rivals[0] if best == "," and rivals else best
 
 
-def _names(header: Row, body: list[Row], name: str, notes: list[str]) -> list[str]:
+def _names(header: Row, body: list[Row], content: bytes, name: str, notes: list[str]) -> list[str]:
     """A name for each field, once every row is known to have them all."""
     cells = list(header.cells)
     widths = {len(row.cells) for row in body}
     if widths == {len(cells) + 1}:
+        # Either the first field or the last has no name. A wrong choice would shift every column.
+        first, second = (len({row.cells[i] for row in body}) == len(body) for i in (0, 1))
+        line = next(islice(io.BytesIO(content), body[0].line - 1, None))
+        as_r_quotes = bool(re.match(rb'"\d+"', line)) and line.count(b'"') < 2 * len(cells)
         if not any(row.cells[-1].strip() for row in body):
+            if first and as_r_quotes:
+                raise InputError(
+                    f"The header of {name} is one field short. Either each row starts with R's row name, or "
+                    "it ends with a spare delimiter. Add a name at the start or the end of the header."
+                )
             notes.append("Every row ends with a spare delimiter, which was ignored.")
-        elif len({row.cells[0] for row in body}) == len(body):
+        elif first and (as_r_quotes or second or not names_identifier(cells[0])):
             notes.append("The header is one field short, so the first field was taken for R's row names.")
             return ["row names", *grid.column_names(cells)]
     while not cells[-1].strip() and min(widths) < len(cells):
@@ -131,9 +143,10 @@ def _names(header: Row, body: list[Row], name: str, notes: list[str]) -> list[st
     for row in body:
         if len(row.cells) < len(cells) or not grid.is_blank(row.cells[len(header.cells) :]):
             raise InputError(
-                f"Line {row.line} of {name} has {len(row.cells)} fields ({listing(map(quote, row.cells), 4)}), "
-                f"but the header on line {header.line} has {len(cells)}. Correct or delete the line, "
-                f"or check {flag('delimiter')} and {flag('header_row')}."
+                f"Line {row.line} of {name} has {len(row.cells)} field{'s' * (len(row.cells) != 1)} "
+                f"({listing(map(quote, row.cells), 4)}), but the header on line {header.line} has "
+                f"{len(cells)}. Correct or delete the line, or check {flag('delimiter')} and "
+                f"{flag('header_row')}."
             )
     return grid.column_names(cells)
 
@@ -179,7 +192,7 @@ def _read_regular(
         for own, cells in zip(names, frame, strict=True)
     ]
     lines = range(head[0].line, head[0].line + frame.height)
-    return Table(columns, Places.on_lines(name, "line", lines), notes=conventions.notes)
+    return Table(columns, Places.on_lines(name, lines), notes=conventions.notes)
 
 
 def _large_column(name: str, cells: Any, conventions: Conventions) -> Column:

@@ -17,7 +17,8 @@ from jaxpn._data import grid
 from jaxpn._data.cells import Conventions, without_missing_codes
 from jaxpn._data.column import Column, Unreadable
 from jaxpn._data.frames import to_column
-from jaxpn._data.spelling import flag, listing, plain, quote, tidy
+from jaxpn._data.numerals import parse_number
+from jaxpn._data.spelling import Value, flag, key, listing, plain, quote, tidy
 from jaxpn._data.table import Places, Table
 from jaxpn._errors import InputError, missing_extra
 
@@ -88,16 +89,21 @@ def _column(stored: dict[str, Any], conventions: Conventions) -> Column:
     if stored.get("date"):
         return Column("date", stored["values"])
     column = to_column(stored["name"], stored["values"], conventions)
-    labels = {
-        plain(code): tidy(str(label))
-        for code, label in stored.get("labels", {}).items()
-        if isinstance(code, int | float) and np.isfinite(code) and tidy(str(label))
-    }
-    if not labels or column.kind != "number":
+    pairs = ((_code(code), tidy(str(label))) for code, label in stored.get("labels", {}).items())
+    labels = {code: label for code, label in pairs if code is not None and label}
+    if not labels or column.kind == "date":
         return replace(column, category=stored.get("category", False))
     column = without_missing_codes(replace(column, labels=labels), conventions)
     # Labels on a few values, such as the ends of a scale, do not make categories.
-    return replace(column, category=all(value in labels for value in column.factorize()[1]))
+    return replace(column, category=all(key(value) in labels for value in column.factorize()[1]))
+
+
+def _code(code: Any) -> Value | None:
+    """A labelled code as the column holds it: a text that spells a number is that number."""
+    if isinstance(code, str):
+        number = parse_number(tidy(code))
+        return key(code) if number is None else number
+    return plain(code) if isinstance(code, int | float) and np.isfinite(code) else None
 
 
 def _sheet(
@@ -111,7 +117,8 @@ def _sheet(
     body = grid.data_rows(header, rows[position + 1 :], name, conventions.notes)
     names = grid.column_names([str(plain(c)) if isinstance(c, float) else c for c in stored[header.line - 1]])
     conventions = grid.with_shown_decimal(conventions, body)
-    return grid.grid_table(names, body, name, "row", conventions), header.line
+    places = Places.in_file(name, np.array([row.line for row in body]))
+    return grid.grid_table(names, body, places, conventions), header.line
 
 
 def _text(cell: str | float) -> str:

@@ -9,7 +9,6 @@ import os
 import pickle
 import sys
 from collections.abc import Mapping
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -69,13 +68,9 @@ def read_statistical(content: bytes, format: str, encoding: str | None) -> dict[
     columns = []
     for name, values in data.items():
         labels = about.variable_value_labels.get(name, {})
-        if about.readstat_variable_types.get(name) == "string":
-            values, labels = [labels.get(value, value) for value in values], {}
-        elif {type(value) for value in values} <= {int, float, type(None)}:
+        if {type(value) for value in values} <= {int, float, type(None)}:
             single = about.readstat_variable_types.get(name) == "float"
             values = np.array(values, np.float32 if single else np.float64)
-        elif any(isinstance(value, date) for value in values):
-            labels = {}
         columns.append({"name": name, "values": values, "labels": labels})
     return {"columns": columns}
 
@@ -84,8 +79,25 @@ class _Frame(dict):
     """An R data frame."""
 
 
+class _NamedTexts(np.ndarray):
+    """An R character vector with names, such as the codes of value labels."""
+
+    names: list[str]
+
+
 def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:
     import rdata
+
+    class Converter(rdata.conversion.SimpleConverter):
+        def _convert_next(self, data: Any) -> Any:
+            value: Any = super()._convert_next(data)
+            if type(value) is np.ndarray and value.dtype.kind in "OU" and getattr(data, "attributes", None):
+                attributes = super()._convert_next(data.attributes)
+                if "names" in attributes:  # rdata keeps the names of numbers only
+                    named = value.view(_NamedTexts)
+                    named.names = attributes["names"].tolist()
+                    return named
+            return value
 
     def floats(values: Any) -> np.ndarray:
         return np.ma.filled(np.ma.asarray(getattr(values, "values", values), np.float64), np.nan)
@@ -101,10 +113,16 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
         return {"values": values, "category": True}
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        codes = attributes.get("labels")
-        if not hasattr(codes, "coords"):
-            return values
-        labels = dict(zip(codes.values.tolist(), codes[codes.dims[0]].values.tolist(), strict=True))
+        codes: Any = attributes.get("labels")
+        labels = {}
+        if hasattr(codes, "coords"):
+            labels = dict(zip(codes.values.tolist(), codes[codes.dims[0]].values.tolist(), strict=True))
+        elif isinstance(codes, _NamedTexts):
+            labels = dict(zip(codes.tolist(), codes.names, strict=True))
+        if np.asarray(values).dtype.kind in "OUT":
+            absent = np.asarray(attributes.get("na_values", [])).tolist()
+            texts = [None if text in absent else text for text in np.asarray(values).tolist()]
+            return {"values": texts, "labels": labels}
         values = floats(values)
         low, high = attributes.get("na_range", (np.inf, -np.inf))
         unknown = np.isin(values, attributes.get("na_values", [])) | ((values >= low) & (values <= high))
@@ -123,11 +141,10 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
         "POSIXlt": lambda *_: {"values": None},
     }
     parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-    top = rdata.conversion.convert(
-        parsed,
+    top = Converter(
         constructor_dict=constructors,  # type: ignore[arg-type]
         default_encoding=encoding or parsed.extra.encoding or "utf-8",
-    )
+    ).convert(parsed)
     objects = top if isinstance(top, dict) and not isinstance(top, _Frame) else {"data": top}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, _Frame)}
     name = choose(list(frames), sheet)
@@ -135,6 +152,8 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
         return {"choices": list(frames)}
     columns = []
     for own, values in frames[name].items():
+        if isinstance(values, _NamedTexts):
+            values = values.tolist()
         column = values if type(values) is dict else {"values": getattr(values, "values", values)}
         usable = isinstance(column.get("values"), np.ndarray | list)
         columns.append({**column, "name": str(own)} if usable else {"name": str(own), "values": None})
@@ -154,21 +173,22 @@ def _limit_memory(size: int) -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
 
 
-def main() -> None:
-    content, format, sheet, encoding = pickle.load(sys.stdin.buffer)
+def answer(content: bytes, format: str, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:
     _limit_memory(len(content))
+    try:
+        if format == "excel":
+            return read_workbook(content, sheet)
+        if format == "r":
+            return read_r(content, sheet, encoding)
+        return read_statistical(content, format, encoding)
+    except Exception as error:
+        return {"error": str(error) or type(error).__name__}
+
+
+def main() -> None:
     with os.fdopen(os.dup(1), "wb") as out:
         os.dup2(2, 1)  # what a library prints must not mix with the answer
-        try:
-            if format == "excel":
-                answer = read_workbook(content, sheet)
-            elif format == "r":
-                answer = read_r(content, sheet, encoding)
-            else:
-                answer = read_statistical(content, format, encoding)
-        except Exception as error:
-            answer = {"error": str(error) or type(error).__name__}
-        pickle.dump(answer, out)
+        pickle.dump(answer(*pickle.load(sys.stdin.buffer)), out)
 
 
 if __name__ == "__main__":

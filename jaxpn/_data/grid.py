@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxpn._data.cells import Conventions, factorize, text_column
 from jaxpn._data.column import Column
 from jaxpn._data.numerals import decimal_evidence, parse_number
@@ -87,8 +85,8 @@ def data_rows(header: Row, rows: Sequence[Row], name: str, notes: list[str]) -> 
         raise InputError(f"{name} has column names but no rows of data. Check the export.")
     if is_total(kept[-1].cells) and sum(is_total(row.cells) for row in kept[-HEAD_ROWS:]) <= 3:
         raise InputError(
-            f"Row {kept[-1].line} of {name} looks like a summary, not a person: "
-            f"{listing(map(quote, kept[-1].cells), 5)}. Delete it."
+            f"Row {kept[-1].line} of {name} looks like a summary, not a person: it starts with "
+            f"{quote(next(cell for cell in kept[-1].cells if cell.strip()))}. Delete it."
         )
     return kept
 
@@ -108,14 +106,11 @@ def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Convent
     return conventions
 
 
-def grid_table(
-    names: Sequence[str], rows: Sequence[Row], places: str, unit: str, conventions: Conventions
-) -> Table:
+def grid_table(names: Sequence[str], rows: Sequence[Row], places: Places, conventions: Conventions) -> Table:
     """A table over rows that each have a cell for every name."""
 
     def load(position: int) -> Column:
         return text_column(names[position], *factorize(row.cells[position] for row in rows), conventions)
 
-    lines = np.array([row.line for row in rows])
     columns = [(name, partial(load, position)) for position, name in enumerate(names)]
-    return Table(columns, Places.on_lines(places, unit, lines), notes=conventions.notes)
+    return Table(columns, places, notes=conventions.notes)

@@ -45,9 +45,10 @@ def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder) -> list[str]:
 def _rules(block: np.ndarray, target: np.ndarray) -> list[tuple[int, float]]:
     """For thresholds and for sets of values: the fewest errors, and the log of the number of rules tried."""
     rules = []
-    ones, zeros = _tally(block[:, 0], target)
-    below = np.cumsum(ones - zeros) + zeros.sum()  # errors of "1 above the threshold"
-    rules.append((int(min(below.min(), len(target) - below.max())), math.log(2)))
+    for j in sorted({0, block.shape[1] - 1}):  # the last may say that the value is missing
+        ones, zeros = _tally(block[:, j], target)
+        below = np.cumsum(ones - zeros) + zeros.sum()  # errors of "1 above the threshold"
+        rules.append((int(min(below.min(), len(target) - below.max())), math.log(2)))
     if block.shape[1] > 1:
         # Irrational weights give each combination of indicators a value of its own.
         weights = np.sqrt(np.arange(block.shape[1]) + np.pi)

@@ -30,22 +30,21 @@ class Observed:
         """Whether each value means yes, if the column is binary and says so itself."""
         words = {value: fold(self.labels.get(value, str(value))) for value in self.rows}
         by_code: dict[Value, int] = {value: int(value) for value in self.rows if value in (0, 1)}
+        zero_one = len(by_code) == len(self.rows)
         # A lone F or N may be anything, so letters count only as a pair.
         for meanings in (TRUTH, *(pair for pair in _LETTERS if set(pair) == set(words.values()))):
             by_word = {value: meanings[word] for value, word in words.items() if word in meanings}
-            if any(by_word.get(value, bit) != bit for value, bit in by_code.items()):
+            if zero_one and any(by_word.get(value, bit) != bit for value, bit in by_code.items()):
                 return None  # such as 0 labelled "yes"
             if len(by_word) == len(self.rows):
                 return by_word
-        if len(by_code) == len(self.rows):
-            return by_code
-        return None
+        return by_code if zero_one else None
 
     def spell(self, value: Value) -> str:
-        if isinstance(value, str):
-            return self.words[value][0] if value in self.words else value
         if value in self.labels:
             return self.labels[value]
+        if isinstance(value, str):
+            return self.words[value][0] if value in self.words else value
         return str(bool(value)) if self.counts["boolean"] and value in (0, 1) else str(value)
 
     def describe(self, values: Iterable[Value]) -> str:
@@ -56,8 +55,9 @@ class Observed:
 
     def inventory(self) -> str:
         def entry(value: Value) -> str:
-            text = quote(self.spell(value)) if isinstance(value, str) else self.spell(value)
-            text = f"{value} = {quote(text)}" if value in self.labels else text
+            text = quote(self.words[value][0]) if isinstance(value, str) else self.spell(value)
+            if value in self.labels:
+                text = f"{text if isinstance(value, str) else value} = {quote(self.labels[value])}"
             return f"{text} ({self.rows[value]:,} row{'s' * (self.rows[value] != 1)})"
 
         return listing(map(entry, self.rows))
@@ -99,7 +99,7 @@ class Observed:
         if found and by_label and not found <= by_label:
             raise InputError(
                 f"{option}={quote(named)} is ambiguous in column {quote(self.name)}: it is the code of one "
-                f"value and the label of another. Name the value in a way that fits only it: {self.inventory()}."
+                f"value and the label of another. Name it in a way that fits only it: {self.inventory()}."
             )
         found |= by_label & set(self.rows)
         if found:
@@ -119,8 +119,9 @@ class Observed:
     def refuse_strays(self, accepted: set[Value], *, numeric: bool = False) -> None:
         """Raise if a word that nobody named stands in a column of numbers."""
         if numeric or self.counts["number_rows"] >= self.counts["word_rows"]:
-            for word in sorted(set(self.words) - accepted, key=lambda word: (self.rows[word], word)):
-                raise stray_word(self.name, *self.words[word])
+            strays = [word for word in self.words if word not in accepted and word not in self.labels]
+            if strays:
+                raise stray_word(self.name, *self.words[min(strays, key=lambda w: (self.rows[w], w))])
 
 
 def as_list(option: str, named: Any) -> list[Value]:

@@ -10,7 +10,7 @@ from jaxpn._data.blocks import as_matrix, block_rows, blocks, in_parallel
 
 
 class Moments(NamedTuple):
-    """Of the values that are not missing. The deviation stands in for a sum of squares, which may overflow."""
+    """Of the values that are not missing. The deviation replaces a sum of squares, which may overflow."""
 
     rows: int
     mean: float

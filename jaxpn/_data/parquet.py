@@ -39,7 +39,8 @@ def parquet_files(source: Any) -> list[Path] | None:
         inside = [p for p in path.rglob("*") if not any(s[0] in "._" for s in p.relative_to(path).parts)]
         if os.path.isdir(path / "_delta_log"):
             raise InputError(
-                f"{quote(str(path))} is a Delta table, whose files may hold deleted rows. Export it to Parquet."
+                f"{quote(str(path))} is a Delta table, whose files may hold deleted rows. "
+                "Export it to Parquet."
             )
         # A damaged file counts by its name, so that it is reported and not skipped.
         files = [p for p in inside if p.is_file() and (p.suffix.lower() in _SUFFIXES or _is_parquet(p))]

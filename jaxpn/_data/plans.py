@@ -1,12 +1,11 @@
 """How each covariate is to be encoded, decided from the summaries of all the rows."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from jaxpn._data.moments import Moments, merge_moments
-from jaxpn._data.spelling import Value, flag, key, listing, order, quote
+from jaxpn._data.spelling import Value, flag, key, listing, names_identifier, order, quote
 from jaxpn._data.summary import MAX_LEVELS, ColumnSummary, too_many_levels
 from jaxpn._data.values import stray_word
 from jaxpn._errors import InputError
@@ -15,10 +14,6 @@ FEW_LEVELS = 12  # up to this many, no level is pooled
 RARE_ROWS = 5
 MAX_KEPT_LEVELS = 200
 SMALLEST_INDICATOR_SCALE = 0.2  # keeps a rare level's value below 5
-
-_IDENTIFIER_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|subject|patient|participant|record|row|mrn)|(subj|pat|pt)id)$|[a-z]I[Dd]$"
-)
 
 
 @dataclass
@@ -97,7 +92,7 @@ def _numbers(name: str, parts: Sequence[ColumnSummary]) -> Plan:
         plan.add(name, mean, deviation)
     consecutive = math.sqrt((rows**2 - 1) / 12)  # no distinct integers lie closer together
     if plan.kind == "number" and rows >= 20:
-        named_so = bool(_IDENTIFIER_NAME.search(name)) and deviation >= consecutive / 2
+        named_so = names_identifier(name) and deviation >= consecutive / 2
         plan.identifier = named_so or math.isclose(deviation, consecutive, rel_tol=1e-9)
     if labels := sorted({label for part in parts for label in part["labels"]}):
         plan.notes.append(

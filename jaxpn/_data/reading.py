@@ -155,7 +155,8 @@ def _parse(
 def _content(source: Any) -> tuple[str, bytes]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"jaxpn.read takes a path, not a {type(source).__name__}. A frame goes straight to jaxpn.estimate."
+            f"jaxpn.read takes a path, not a {type(source).__name__}. "
+            "A frame goes straight to jaxpn.estimate."
         )
     if source == "-":
         if sys.stdin is None or sys.stdin.isatty():

@@ -1,5 +1,6 @@
 """How names and values are compared, and how they are shown in messages."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import islice
@@ -9,6 +10,9 @@ Value = Number | str
 
 TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|subject|patient|participant|record|row|mrn)|(subj|pat|pt)id)$|[a-z]I[Dd]$"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -22,6 +26,11 @@ def tidy(text: str) -> str:
 def fold(text: str) -> str:
     """What is left of a text when case and stray spaces are ignored."""
     return tidy(text).casefold()
+
+
+def names_identifier(name: str) -> bool:
+    """Whether a column's name, such as patient_id, says that it identifies rows."""
+    return bool(_IDENTIFIER_NAME.search(tidy(name)))
 
 
 def plain(number: Number) -> Number:

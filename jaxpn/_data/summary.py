@@ -50,7 +50,7 @@ def summarize_covariates(
     numeric = [name for name, column in columns.items() if column.kind != "text" and name not in categories]
     found = dict(zip(numeric, moments([columns[name].numeric for name in numeric], table.n), strict=True))
 
-    summaries = []
+    summaries: list[ColumnSummary] = []
     for name, column in columns.items():
         summary = ColumnSummary(
             name=name,
@@ -88,14 +88,14 @@ def levels_of(column: Column) -> tuple[np.ndarray, list[Value]]:
     if column.boolean:
         return codes, [str(bool(value)) for value in values]
     if column.labels:
-        return codes, [column.labels.get(value, value) for value in values]  # type: ignore[arg-type]
+        return codes, [column.labels.get(key(value), value) for value in values]
     return codes, values
 
 
 def too_many_levels(name: str) -> InputError:
     return InputError(
-        f"The covariate {quote(name)} has more than {MAX_LEVELS:,} categories, so it looks like an identifier "
-        "or a measurement. Leave it out, use it as numbers, or group its values."
+        f"The covariate {quote(name)} has more than {MAX_LEVELS:,} categories, so it looks like an "
+        "identifier or a measurement. Leave it out, use it as numbers, or group its values."
     )
 
 

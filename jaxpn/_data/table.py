@@ -26,12 +26,12 @@ class Places:
     which: np.ndarray | None = None  # each row's template, if there are several
 
     @classmethod
-    def in_file(cls, name: str, rows: range) -> "Places":
+    def in_file(cls, name: str, rows: range | np.ndarray) -> "Places":
         return cls(rows, ("row {row} of " + _literal(name),))
 
     @classmethod
-    def on_lines(cls, name: str, unit: str, lines: range | np.ndarray) -> "Places":
-        return cls(range(1, len(lines) + 1), (f"row {{row}} ({unit} {{line}} of {_literal(name)})",), lines)
+    def on_lines(cls, name: str, lines: range | np.ndarray) -> "Places":
+        return cls(range(1, len(lines) + 1), (f"row {{row}} (line {{line}} of {_literal(name)})",), lines)
 
     @classmethod
     def concat(cls, parts: Sequence["Places"]) -> "Places":

@@ -64,9 +64,9 @@ def labels(table: Table, name: str) -> tuple[np.ndarray, list[Value]]:
     refuse_infinities(table, name, column)
     codes, values = column.factorize()
     if column.labels:
-        names = [column.labels.get(value, value) for value in values]  # type: ignore[arg-type]
+        names = [column.labels.get(key(value), value) for value in values]
         shared = len(set(column.labels.values())) < len(column.labels)
-        values = [f"{n} ({v})" for n, v in zip(names, values, strict=True)] if shared else names
+        values = [f"{n} ({v})" if shared else n for n, v in zip(names, values, strict=True)]
     elif column.kind != "text":
         return codes, values
     # A chunk cannot know which spelling the other chunks chose, so streamed labels keep their case.

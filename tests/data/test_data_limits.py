@@ -1,0 +1,64 @@
+import gzip
+import time
+import zipfile
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from data_trial import encode, events
+
+from jaxpn import InputError
+from jaxpn._data import decoding, read
+
+
+@contextmanager
+def refused_quickly(message):
+    start = time.process_time()
+    with pytest.raises(InputError, match=message):
+        yield
+    assert time.process_time() - start < 5
+
+
+def test_encoded_width():
+    rng = np.random.default_rng(0)
+    data = {f"x{j}": rng.permutation(1000) % 200 for j in range(51)}
+    assert encode(data, list(data)[:50], list(data)[:50])[0].width == 9950
+    with refused_quickly("10,149 columns, and the limit is 10,000"):
+        encode(data, categorical=list(data))
+
+
+def test_levels():
+    assert encode({"x": np.arange(100_000)}, categorical=["x"])[0].width == 0
+    with refused_quickly("'x' has more than 100,000 categories"):
+        encode({"x": [f"P{i}" for i in range(100_001)]})
+
+
+def test_at_most_200_levels_are_kept():
+    encoder, _ = encode({"x": np.arange(3000) % 300}, categorical=["x"])
+    assert encoder.width == 200
+
+
+def test_an_outcome_with_many_values_needs_a_comparison():
+    data = {"y": np.arange(1001)}
+    assert events(data, ">=1000").sum() == 1
+    with refused_quickly("more than 1,000 different values"):
+        events(data, 5)
+
+
+def test_a_gzip_that_expands_to_four_gigabytes(save):
+    path = save(gzip.compress(bytes(2**24)) * 256)
+    with refused_quickly("expands to more than"):
+        read(path)
+
+
+@pytest.mark.parametrize("member", ["trial.csv", "xl/workbook.xml"])
+def test_a_zip_or_workbook_that_expands_too_far(tmp_path, monkeypatch, member):
+    monkeypatch.setattr(decoding, "_SMALL", 2**20)
+    with zipfile.ZipFile(tmp_path / "trial.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(member, bytes(2**22))
+    with refused_quickly("expands to more than"):
+        read(tmp_path / "trial.zip")
+
+
+def test_a_small_file_may_expand_by_any_ratio(load):
+    assert load(gzip.compress(b"arm,y\n" + b"0,0\n" * 600_000)).n == 600_000
