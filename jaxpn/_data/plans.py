@@ -57,7 +57,7 @@ def plan_column(parts: Sequence[ColumnSummary], rows: int) -> Plan:
         )
     words = [part["word"] for part in parts if part["word"]]
     declared = any(part["category"] for part in parts)
-    if words and not declared and 2 * sum(part["number_rows"] for part in parts) >= present:
+    if words and not declared and _meant_as_numbers(parts, present):
         also = f" If its values are categories, name it in {flag('categorical')}."
         raise stray_word(name, words[0][0], words[0][1], also)
     plan = _categories(name, parts, present) if declared or words else _numbers(name, parts)
@@ -71,6 +71,14 @@ def plan_column(parts: Sequence[ColumnSummary], rows: int) -> Plan:
     if not plan.features and not plan.notes:
         plan.notes.append(f"The covariate {quote(name)} is constant and was left out.")
     return plan
+
+
+def _meant_as_numbers(parts: Sequence[ColumnSummary], present: int) -> bool:
+    """Whether numbers fill most rows, or are most of many values, as beside a frequent "not done"."""
+    values = {key(value) for part in parts for value, _ in part["levels"] or ()}
+    words = sum(isinstance(value, str) for value in values)
+    most_rows = 2 * sum(part["number_rows"] for part in parts) >= present
+    return most_rows or len(values) - words > max(FEW_LEVELS, words)
 
 
 def _numbers(name: str, parts: Sequence[ColumnSummary]) -> Plan:

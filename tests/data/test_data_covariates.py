@@ -151,3 +151,8 @@ def test_columns_of_one_matrix_on_several_threads():
     matrix = np.random.default_rng(0).normal(3, 2, (300_000, 8))
     _, v = encode({f"x{j}": matrix[:, j] for j in range(8)})
     np.testing.assert_allclose(v, (matrix - matrix.mean(0)) / matrix.std(0), atol=1e-5)
+
+
+def test_a_frequent_word_does_not_turn_measurements_into_categories():
+    with pytest.raises(InputError, match="'not done' in row 21"):
+        encode({"x": [str(i / 10) for i in range(20)] + ["not done"] * 60})

@@ -5,7 +5,9 @@ import sys
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
+import xlsxwriter
 from data_trial import N, arms, assert_clean, changed, coded, encode, event_rule, events, text, trial
 from data_writers import (
     WRITERS,
@@ -263,8 +265,6 @@ def test_a_workspace_with_several_frames(load):
 
 
 def test_stata_single_precision_compares_as_it_prints(load):
-    import pandas as pd
-
     out = io.BytesIO()
     pd.DataFrame({"y": np.float32([0.1, 0.2, 0.0])}).to_stata(out, write_index=False)
     assert events(load(out.getvalue()), ">0.1").tolist() == [0, 1, 0]
@@ -273,3 +273,20 @@ def test_stata_single_precision_compares_as_it_prints(load):
 def test_r_columns_with_names_of_their_own(load):
     names = r_vector([f"P{i}" for i in range(N)])
     assert_clean(load(rds(r_frame(trial() | {n: r_vector(trial()[n], names=names) for n in ("arm", "bmi")}))))
+
+
+def test_r_times_and_long_integers(load):
+    long = np.array([2**60, 2**60 + 1]).view(np.float64).tolist()
+    times = r_vector([129_600.0, None], ["POSIXct", "POSIXt"])
+    table = load(rds(r_frame({"id": r_vector(long, ["integer64"]), "t": times})))
+    assert labels(table, "id")[1] == [2**60, 2**60 + 1]
+    np.testing.assert_array_equal(table.column("t").data, [1.5, np.nan])
+
+
+def test_a_spreadsheet_error_is_missing(load, tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "errors.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["id", 1, 2, 3])
+        sheet.write_column(0, 1, ["y", 0, 1])
+        sheet.write_formula(3, 1, "=1/0", None, "#DIV/0!")
+    assert events(load((tmp_path / "errors.xlsx").read_bytes())).tolist() == [0, 1, -1]
