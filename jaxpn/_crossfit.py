@@ -31,15 +31,15 @@ class Split(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows in the user's labels. Padding has weight zero."""
+    """Rows in the user's labels, as NumPy or JAX arrays. Padding has weight zero."""
 
-    v: Array
-    x: Array
-    y: Array
-    weight: Array
-    unit: Array  # the number of the row, or of its cluster
-    label: Array  # its fold, if `Split.given`
-    propensity: Array  # if it is known row by row
+    v: Any
+    x: Any
+    y: Any
+    weight: Any
+    unit: Any  # the number of the row, or of its cluster
+    label: Any  # its fold, if `Split.given`
+    propensity: Any  # if it is known row by row
 
 
 class Models(NamedTuple):

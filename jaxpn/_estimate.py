@@ -165,7 +165,7 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
     settings = request.settings()
     if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
         settings["repeats"] = analysis.repeats
-    settings |= {"data": cohort.source.identity(), "runtime": runtime(request.device), "versions": versions()}
+    settings |= {"data": analysis.identity, "runtime": runtime(request.device), "versions": versions()}
     group = None if cohort.group is None else f"{columns.by} = {cohort.group}"
     wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, cohort.event.zero, group)
     return Result._of(analysis, wording, settings)

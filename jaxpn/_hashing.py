@@ -52,4 +52,5 @@ def shuffle(seed: Array, unit: Array, edges: Array) -> Array:
         partner = jnp.where(partner < 0, partner + size, partner)
         return jnp.where(mix(coin[0], start + jnp.maximum(rank, partner)) >> 31 == 1, partner, rank), None
 
-    return start + jax.lax.scan(swap, unit - start, (pivots, coins))[0]
+    # Unrolled, the rounds fuse into one vectorized pass.
+    return start + jax.lax.scan(swap, unit - start, (pivots, coins), unroll=unit.size > 2**13)[0]

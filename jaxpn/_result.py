@@ -17,6 +17,7 @@ from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share
+from jaxpn._runtime import local_devices
 from jaxpn._summaries import diagnostics_of, effects_of, quantile
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ class Result:
         level = self.level if level is None else check_level(level)
         if (level, threshold) not in self._inferred:
             each = level if self._family == 1 else 1 - (1 - level) / self._family
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), jax.default_device(local_devices(self._settings.get("device"))[0]):
                 limits, pvalue = jax.device_get(programs.infer(self._bounds, each, threshold))
             self._inferred[level, threshold] = limits, float(pvalue)
         return self._inferred[level, threshold]

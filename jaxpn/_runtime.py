@@ -1,10 +1,8 @@
-"""Devices, versions and how programs are compiled."""
+"""The devices and versions that a run uses."""
 
 import platform
-from collections.abc import Callable
-from functools import cache, update_wrapper
 from importlib import import_module
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 
@@ -26,6 +24,11 @@ def local_devices(device: str | None) -> list[Any]:
         ) from error
 
 
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
 def runtime(device: str | None) -> dict[str, Any]:
     devices = local_devices(device)
     return {
@@ -39,37 +42,3 @@ def runtime(device: str | None) -> dict[str, Any]:
 def versions() -> dict[str, str]:
     packages = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
     return {"jaxpn": __version__, "python": platform.python_version(), **packages}
-
-
-@cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(compiler_options=options)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-class Store(Protocol):
-    def run(self, program: "compiled", arrays: tuple[Any, ...], static: dict[str, Any]) -> Any: ...
-
-
-class compiled:
-    """`jax.jit` for a top-level program, in which every keyword argument is static."""
-
-    store: Store | None = None  # the command line keeps executables on disk
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.jitted = cache(self._jit)
-        update_wrapper(self, function)
-
-    def _jit(self, static: tuple[str, ...]) -> Any:
-        return jax.jit(self.function, static_argnames=static, compiler_options=compiler_options())
-
-    def __call__(self, *arrays: Any, **static: Any) -> Any:
-        if self.store is not None:
-            return self.store.run(self, arrays, static)
-        return self.jitted(tuple(static))(*arrays, **static)

@@ -21,7 +21,7 @@ def blocks(rows: range, size: int) -> Iterator[slice]:
 
 def block_rows(width: int) -> int:
     """A number of rows that is small enough for the cache and large enough to hide Python's overhead."""
-    return max(1024, 2**18 // max(width, 1) // 1024 * 1024)
+    return max(1024, 2**16 // max(width, 1) // 1024 * 1024)
 
 
 def in_parallel(work: Callable[[range], T], n: int, width: int) -> list[T]:

@@ -6,27 +6,32 @@ from collections.abc import Sequence
 import numpy as np
 import xxhash
 
-from jaxpn._data.blocks import block_rows, blocks
+from jaxpn._data.blocks import as_matrix, blocks
 from jaxpn._data.column import EXACT_FLOATS, Column
 from jaxpn._data.spelling import order
 
+_BLOCK_ROWS = 2048  # part of the hash's definition
+
 
 def checksum(columns: Sequence[Column], n: int) -> str:
-    hashes = [xxhash.xxh3_128() for _ in columns]
-    arrays = []
-    for column, digest in zip(columns, hashes, strict=True):
+    digest, arrays = xxhash.xxh3_128(), []
+    for column in columns:
         array, legend = _canonical(column)
-        labels = sorted(column.labels.items(), key=lambda pair: order(pair[0]))
-        digest.update(json.dumps([column.kind, labels, legend]).encode())
+        digest.update(json.dumps([column.kind, sorted(column.labels.items()), legend]).encode())
         arrays.append(array)
-    # Row blocks come first, so that the columns of one matrix share each trip to memory.
-    for rows in blocks(range(n), block_rows(len(arrays))):
-        for array, digest in zip(arrays, hashes, strict=True):
-            block = np.ascontiguousarray(array[rows], "<f8")
-            if array.dtype.kind == "f" and np.isnan(block.max()):  # NaN has many bit patterns
-                block = np.where(np.isnan(block), np.nan, block)
-            digest.update(block.data)
-    return "xxh3:" + xxhash.xxh3_128(b"".join(digest.digest() for digest in hashes)).hexdigest()
+    # The last columns, the covariates, are often one matrix, which is quicker to read as a whole.
+    tails = ((first, as_matrix(arrays[first:])) for first in range(min(len(arrays), 10)))
+    first, matrix = next((tail for tail in tails if tail[1] is not None), (len(arrays), None))
+    for rows in blocks(range(n), _BLOCK_ROWS):
+        block = np.empty((len(arrays), rows.stop - rows.start), "<f8")
+        for j, array in enumerate(arrays[:first]):
+            block[j] = array[rows]
+        if matrix is not None:
+            block[first:] = matrix[rows].T
+        if np.isnan(block.max(initial=0)):  # NaN has many bit patterns
+            block[np.isnan(block)] = np.nan
+        digest.update(block.data)
+    return "xxh3:" + digest.hexdigest()
 
 
 def _canonical(column: Column) -> tuple[np.ndarray, list]:

@@ -14,7 +14,7 @@ from jaxpn._data.table import Table
 from jaxpn._data.values import as_numbers, refuse_infinities
 from jaxpn._errors import InputError
 
-MAX_WIDTH = 10_000
+MAX_WIDTH = 2_000  # the Hessians of all folds then take a few gigabytes
 _FARTHEST = 1e6  # standard deviations; new data may lie so far out that float32 would overflow
 
 
@@ -161,8 +161,11 @@ class _Standardizer:
 
     def __init__(self, plans: list[tuple[int, Plan]], arrays: list[np.ndarray]) -> None:
         self.arrays, self.matrix = arrays, as_matrix(arrays)
-        self.centres = np.array([plan.centres[0] for _, plan in plans])
-        self.factors = 1 / np.array([plan.scales[0] for _, plan in plans])
+        self.centres = np.array([[plan.centres[0] for _, plan in plans]])
+        self.factors = 1 / np.array([[plan.scales[0] for _, plan in plans]])
+        if self.matrix is not None:  # NumPy is slow to broadcast along short rows
+            rows = min(block_rows(len(arrays)), len(self.matrix))
+            self.centres, self.factors = self.centres.repeat(rows, 0), self.factors.repeat(rows, 0)
         places = [start for start, _ in plans]
         adjacent = bool(places) and places[-1] - places[0] + 1 == len(places)
         self.places = slice(places[0], places[-1] + 1) if adjacent else places
@@ -175,12 +178,12 @@ class _Standardizer:
         with np.errstate(all="ignore"):
             if self.matrix is not None:
                 block = scratch[: n * width].reshape(n, width)
-                np.subtract(self.matrix[rows], self.centres, out=block)
+                np.subtract(self.matrix[rows], self.centres[:n], out=block)
             else:
                 block = scratch[: n * width].reshape(width, n).T
                 for j, array in enumerate(self.arrays):
-                    np.subtract(array[rows], self.centres[j], out=block[:, j])
-            block *= self.factors
+                    np.subtract(array[rows], self.centres[0, j], out=block[:, j])
+            block *= self.factors[:n]
             extreme = False
             flat = scratch[: n * width]
             if not np.einsum("i,i->", flat, flat) < _FARTHEST**2:

@@ -42,7 +42,9 @@ def moments(arrays: Sequence[np.ndarray], n: int) -> list[Moments]:
 def _sums(arrays: Sequence[np.ndarray], matrix: np.ndarray | None, rows: slice) -> np.ndarray:
     if matrix is not None:
         block = matrix[rows].astype(np.float64, copy=False)
-        return np.array([np.einsum("ij->j", block), np.einsum("ij,ij->j", block, block)])
+        block = block.reshape(-1, math.gcd(len(block), 32) * len(arrays))  # NumPy is slow along short rows
+        sums = np.array([np.einsum("ij->j", block), np.einsum("ij,ij->j", block, block)])
+        return sums.reshape(2, -1, len(arrays)).sum(1)
     sums = np.empty((2, len(arrays)))
     for j, array in enumerate(arrays):
         block = np.ascontiguousarray(array[rows], np.float64)

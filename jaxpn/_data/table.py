@@ -153,6 +153,11 @@ class Table:
         resolved = dict.fromkeys(map(self.resolve, names))
         return self._derive([(name, partial(self.column, name)) for name in resolved], self._places)
 
+    def beside(self, other: "Table") -> "Table":
+        """With the columns of another table of the same length."""
+        columns = zip(self.names + other.names, self._loaders + other._loaders, strict=True)
+        return self._derive(columns, self._places)
+
     def slice(self, start: int, stop: int) -> "Table":
         """A run of rows, without a copy."""
         return self._rows(np.s_[start:stop])

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpn._compiling import rehearsal
 from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
 from jaxpn._data import Encoder
 from jaxpn._data.spelling import flag
@@ -18,11 +19,12 @@ from jaxpn._engine.scoring import Scorer, Totals
 from jaxpn._engine.strata import Strata
 from jaxpn._engine.training import draw_sample, fit_models
 from jaxpn._errors import InputError
-from jaxpn._inference.bounds import Estimate
+from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._inference.scores import MEASURES, Estimand
+from jaxpn._inference.sums import Sums
 from jaxpn._progress import progress
 from jaxpn._runtime import local_devices
-from jaxpn.learners._base import Learner
+from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
@@ -47,6 +49,7 @@ class Analysis:
     clipping: dict[str, Any] | None = None
     data_warnings: list[str] = field(default_factory=list)  # those that hold for any estimand
     notes: list[str] = field(default_factory=list)
+    identity: dict[str, Any] | None = None  # of the data
     tally: Callable[[], dict[str, np.ndarray]] | None = None
 
 
@@ -83,29 +86,34 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         if method == "wald" and census.rate is None:
             fold_rate = np.asarray(training_rates(arms))  # type: ignore[arg-type]
 
-    models = Models(None, None)
-    if fits:
-        with progress("Fitting"):
-            static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
-            models = jax.block_until_ready(fit_models(split, sample, devices, learner, **static))
     clip = _clip(request.measure, census.share) if estimated else np.array([0.0, 1.0])
-    nuisance = Nuisance(
-        estimand, fold_rate, census.share, census.assignment == "known", census.arm_risks, clip
-    )  # type: ignore[arg-type]
+    varies = census.assignment == "known"
+    nuisance = Nuisance(estimand, fold_rate, census.share, varies, census.arm_risks, clip)
+
+    def fit() -> Models:
+        static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
+        return fit_models(split, sample, devices, learner, **static) if fits else Models(None, None)
+
+    def conclude(sums: Sums, clusters: Clusters | None) -> Estimate:
+        arrays = sums, arms if method == "wald" else None, estimand, census.is_simple, clusters
+        return programs.conclude(*arrays, method=request.method, fitted=adjusted)
+
+    with progress("Fitting"):
+        if fits and is_traceable(learner) and len(devices) * jax.process_count() == 1:
+            with rehearsal() as compiling:
+                models = fit()
+                if compiling:
+                    sums = scorer.first_sums(models, nuisance, method)
+                    clusters = None if census.cluster_keys is None else Clusters(sums.gram, sums.count)
+                    programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
+        models = fit()
+        warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits
+        identity = cohort.source.identity
+        jax.block_until_ready(models)
     with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
         totals = scorer.run(models, nuisance, method, advance)
     hosts.privately(lambda: _require_risks(totals, learner))
-    found = programs.conclude(
-        totals.sums,
-        arms if method == "wald" else None,
-        estimand,
-        census.is_simple,
-        totals.clusters,
-        method=request.method,
-        fitted=adjusted,
-    )
-    warnings += cautions.of_covariates(cohort, census, totals.inspected, sample.encoder)
-    found = jax.device_get(found)
+    found = jax.device_get(conclude(totals.sums, totals.clusters))
     if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
         raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
     if totals.clipped:
@@ -134,6 +142,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         clipping={"limits": clip.tolist(), "rows": totals.clipped} if estimated else None,
         notes=[*sample.notes, *sample.encoder.notes],
         tally=tally,
+        identity=identity,
     )
 
 

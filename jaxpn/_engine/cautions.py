@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
+from jaxpn._crossfit import Block
 from jaxpn._data import Encoder, giveaways
 from jaxpn._data.spelling import flag, listing, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.diagnostics import propensities
-from jaxpn._engine.scoring import Inspected
+from jaxpn._engine.training import Sample, spread_rows
 from jaxpn._inference.bounds import Estimate
 
 FEW_EVENTS = 5
@@ -73,12 +74,21 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
         yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
 
 
-def of_covariates(cohort: Cohort, census: Census, rows: Inspected, encoder: Encoder) -> Iterator[str]:
+def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[str]:
+    block, encoder = sample.block, sample.encoder
     yield from encoder.warnings
-    block = rows.block
-    everyone = hosts.gather(
-        lambda: [giveaways(np.asarray(block.v), np.asarray(t), encoder) for t in (block.x, block.y)]
-    )
+    in_use = block.weight > 0
+
+    def pick(among: np.ndarray, most: int) -> np.ndarray:
+        rows = np.flatnonzero(among)
+        return rows[spread_rows(len(rows), most, 0)]
+
+    def given_away(target: np.ndarray) -> list[str]:
+        # Each class is thinned on its own, so that a rare one stays whole.
+        rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 4) for bit in (0, 1)])
+        return giveaways(block.v[rows], target[rows], encoder)
+
+    everyone = hosts.gather(lambda: [given_away(block.x), given_away(block.y)])
     for index, role in enumerate(("treatment", "outcome")):
         for name in dict.fromkeys(name for own in everyone for name in own[index]):
             yield (
@@ -86,15 +96,14 @@ def of_covariates(cohort: Cohort, census: Census, rows: Inspected, encoder: Enco
                 "exposure, and leave both arms possible. If this one is not, the answer is wrong: leave it out."
             )
     if census.assignment != "estimated" and (encoder.width or cohort.request.propensity is not None):
-        yield from _of_assignment(census, rows, encoder)
+        rows = pick(in_use, _TESTED_ROWS)
+        yield from _of_assignment(census, jax.tree.map(lambda values: values[rows], block), encoder)
 
 
-def _of_assignment(census: Census, rows: Inspected, encoder: Encoder) -> Iterator[str]:
+def _of_assignment(census: Census, block: Block, encoder: Encoder) -> Iterator[str]:
     """A score test of "given the stated design, nothing predicts the treatment"."""
-    kept = np.random.default_rng(0).permutation(len(rows.risks))[:_TESTED_ROWS]
-    x, weight, unit = (np.asarray(a)[kept] for a in (rows.block.x, rows.block.weight, rows.block.unit))
-    chance = propensities(rows, census)[kept]
-    design = np.column_stack([np.ones(len(x)), np.asarray(rows.block.v)[kept]]) * weight[:, None]
+    x, unit, chance = block.x, block.unit, census.stated_propensity(block)
+    design = np.column_stack([np.ones(len(x)), block.v]) * block.weight[:, None]
     scores = design * (x - chance)[:, None]
     if census.cluster_keys is not None and len(x):
         order = np.argsort(unit)
@@ -106,11 +115,7 @@ def _of_assignment(census: Census, rows: Inspected, encoder: Encoder) -> Iterato
         (
             scores.sum(0),
             [np.einsum("nd,nd->d", spread, spread) for spread in spreads],
-            [
-                np.einsum("nd,ne->de", spread[:, 1:], spread[:, 1:], optimize=True)
-                for spread in spreads
-                if joint
-            ],
+            [_gram(spread[:, 1:]) for spread in spreads if joint],
         )
     )
     z = np.abs(total) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
@@ -129,6 +134,11 @@ def _of_assignment(census: Census, rows: Inspected, encoder: Encoder) -> Iterato
             f"The covariates predict the treatment (most of all {names}), which the assumed randomization "
             'rules out. For observational data use propensity="estimate"; for blocks, give their propensity.'
         )
+
+
+def _gram(rows: np.ndarray) -> np.ndarray:
+    # In pieces too small for BLAS to wake its threads, which would spin while the device needs the cores.
+    return sum((piece.T @ piece for piece in np.array_split(rows, len(rows) // 256 + 1)), np.zeros(()))
 
 
 def _joint_tail(total: np.ndarray, gram: np.ndarray) -> float:

@@ -64,6 +64,11 @@ class Census:
         """Whether the arms are two binomial samples."""
         return self.assignment == "randomized" and self.weight_scale is None and self.cluster_keys is None
 
+    def stated_propensity(self, block: Block) -> np.ndarray:
+        return (
+            block.propensity if self.assignment == "known" else np.full(len(block.x), self.rate or self.share)
+        )
+
     @cached_property
     def _cluster_units(self) -> np.ndarray:
         return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)  # type: ignore[arg-type]

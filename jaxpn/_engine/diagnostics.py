@@ -22,20 +22,12 @@ MARGIN_CAVEAT = (
 )
 
 
-def propensities(rows: Inspected, census: Census) -> np.ndarray:
-    """Each row's chance of treatment, as stated or as fitted, before any clipping."""
-    if census.assignment == "estimated":
-        return rows.risks[:, 2]
-    if census.assignment == "known":
-        return np.asarray(rows.block.propensity)
-    return np.full(len(rows.risks), census.rate or census.share)
-
-
 def tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.ndarray]:
     x, y, weight = (np.asarray(a, float) for a in (rows.block.x, rows.block.y, rows.block.weight))
     control, treated = rows.risks.T[:2]
     gaps, arms = (treated - control, treated + control - 1), np.stack([1 - x, x]) * weight
-    chance, v = propensities(rows, census), np.asarray(rows.block.v, float)
+    chance = rows.risks[:, 2] if census.assignment == "estimated" else census.stated_propensity(rows.block)
+    v = np.asarray(rows.block.v, float)
     clipped = np.clip(chance, *np.clip(clip, 1e-6, 1 - 1e-6))
     inverse = arms / np.stack([1 - clipped, clipped])
 

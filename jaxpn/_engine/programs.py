@@ -11,17 +11,18 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from jaxpn import _crossfit as crossfit
+from jaxpn._compiling import Program
 from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split
 from jaxpn._inference.bounds import Bounds, Estimate, summarize
 from jaxpn._inference.intervals import Limits, limits, pvalue
 from jaxpn._inference.scores import Estimand
 from jaxpn._inference.sums import table_sums
-from jaxpn._runtime import compiled
 from jaxpn.learners._base import predict_each
 
 SHARD_FROM_ROWS = 2**14
 _MOST_SHARDS = 64  # every padded length and minibatch divides by it
 _AXES = ("hosts", "rows")
+_small = partial(Program, effort=0)
 
 
 def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Mesh | None:
@@ -56,13 +57,13 @@ def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_sp
     return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
-@compiled
+@Program
 def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> Models:
     run = partial(crossfit.fit_splits, axis=None if mesh is None else "rows", **static)
     return _over(mesh, run, (Spec(), Spec(_AXES)), Spec())(split, block)
 
 
-@compiled
+@Program
 def score(
     split: Split,
     block: Block,
@@ -95,21 +96,21 @@ def score(
     return _over(mesh, run, in_specs, out_specs)(split, block, models, nuisance, risks)
 
 
-arm_totals = compiled(crossfit.arm_totals)
-conclude = compiled(summarize)
+arm_totals = Program(crossfit.arm_totals)
+conclude = _small(summarize)
 
 
-@compiled
+@_small
 def conclude_table(counts: Array, estimand: Estimand, *, method: str) -> Estimate:
     return summarize(table_sums(counts, estimand), None, estimand, True, None, method=method, fitted=False)
 
 
-@compiled
+@_small
 def infer(bounds: Bounds, level: Array, threshold: Array) -> tuple[Limits, Array]:
     return limits(bounds, level), pvalue(bounds, threshold)
 
 
-@compiled
+@Program
 def mean_risks(params: Any, v: Array, *, learner: Any) -> Array:
     """The (2, n) risks, averaged over the models of every repeat and fold."""
     return jax.lax.map(lambda models: predict_each(learner, models, v).mean(0), params).mean(0)

@@ -17,11 +17,11 @@ from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums
 from jaxpn.learners._base import Learner, is_traceable
 
-BLOCK_ROWS = 2**15  # temporaries stay in a CPU's cache
+BLOCK_ROWS = 2**16
 _ACCELERATOR_BLOCK_ROWS = 2**20
 _BLOCK_CELLS_PER_ROW = 128
 _SLAB_BLOCKS = 32  # encoded at once
-_INSPECTED_ROWS = 2**16
+_INSPECTED_ROWS = 2**15
 _INSPECTED_CELLS = 2**22
 
 
@@ -121,6 +121,9 @@ class Scorer:
             if len(pending) > 2:  # the device works ahead while the host merges
                 yield jax.device_get(pending.pop(0))
         yield from jax.device_get(pending)
+
+    def first_sums(self, models: Models, nuisance: Nuisance, method: str) -> Sums:
+        return next(self._scored(models, nuisance, method))[2].sums
 
     def run(self, models: Models, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
         census, folds = self.census, self.folds if method == "wald" else 1

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,10 +48,6 @@ class Source:
         hosts.privately(lambda: self._open(data, request))
         if jax.process_count() > 1:
             self._share_out()
-        # Hashing frees the interpreter, so it runs beside the analysis.
-        pool = ThreadPoolExecutor(1)
-        self._identity: Future[dict[str, Any]] = pool.submit(self._identify)
-        pool.shutdown(wait=False)
 
     def _open(self, data: Any, request: Request) -> None:
         if self.files:
@@ -65,7 +61,7 @@ class Source:
                     f"These files are streamed, so {', '.join(arrays)} cannot be an array. Store the values "
                     "in the files and name their column."
                 )
-            self.table = _with_columns(self.table, as_table(_with_length(arrays, self.table.n)))
+            self.table = self.table.beside(as_table(_with_length(arrays, self.table.n)))
             roles = {role: f"({role})" if is_array(value) else value for role, value in roles.items()}
         resolve = self.table.resolve
         self.columns = Columns(
@@ -75,11 +71,8 @@ class Source:
             **{role: None if name is None else resolve(name) for role, name in roles.items()},  # type: ignore[arg-type]
         )
         _refuse_double_roles(self.columns)
-        if not self.streamed:
-            if self.table.n == 0:
-                raise InputError("The data has no rows. Check the file or the frame.")
-            for name in self.columns.names():  # convert once, before two threads ask
-                self.table.column(name)
+        if not self.streamed and self.table.n == 0:
+            raise InputError("The data has no rows. Check the file or the frame.")
 
     def _share_out(self) -> None:
         """Hosts that name the same files divide them. Any other overlap would count rows twice."""
@@ -117,9 +110,10 @@ class Source:
             return described | {"checksum": "sha256:" + self.table.source["sha256"]}
         return {"checksum": self.table.checksum(self.columns.names())}
 
+    @cached_property
     def identity(self) -> dict[str, Any]:
         """What was read, with a checksum; with several hosts, a checksum of theirs."""
-        everyone = hosts.gather(self._identity.result)
+        everyone = hosts.gather(self._identify)
         if len(everyone) == 1:
             return everyone[0]
         joined = "".join(own["checksum"] for own in everyone).encode()
@@ -157,11 +151,6 @@ def _risk_columns(predictions: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     control, treated = risks.T if risks.shape[1] == 2 else risks
     return control, treated
-
-
-def _with_columns(table: Table, extra: Table) -> Table:
-    columns = zip(table.names + extra.names, table._loaders + extra._loaders, strict=True)
-    return table._derive(columns, table._places)
 
 
 def _with_length(arrays: dict[str, Any], n: int) -> dict[str, Any]:

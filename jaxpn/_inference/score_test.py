@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 from jaxpn._inference.scores import Estimand
 
 _IS_LOWER = np.array([True, False])
-_GRID_STEPS = 32
-_GRID_ROUNDS = 7  # 32**-7 = 3e-11
-_BISECTIONS = 44
+_GRID_STEPS = 15
+_GRID_ROUNDS = 8  # 15**-8 = 4e-10
+_BISECTIONS = 32
 
 
 class ScoreTest(NamedTuple):
@@ -56,7 +56,8 @@ class ScoreTest(NamedTuple):
 
 
 def _statistic(test: ScoreTest, value: Array) -> Array:
-    """z for one bound at one value; positive when the value lies outside the estimated bounds."""
+    """z at (bound, grid) values; positive where the value lies outside the estimated bounds."""
+    test = jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1)[..., None], test)  # bound and grid last
     eps = jnp.finfo(test.mean.dtype).eps
     gap = jnp.where(test.is_lower, 1, -1) * (test.mean[0] - value * test.mean[1])
     gap = jnp.where(jnp.abs(gap) < 16 * eps * jnp.abs(test.mean[1]), 0, gap)
@@ -65,20 +66,19 @@ def _statistic(test: ScoreTest, value: Array) -> Array:
 
     ratio = jnp.where(test.conditional, value, 0)
     ratio = jnp.where(test.is_lower, 1 - ratio, ratio)
-    weight = jnp.stack([test.share, -ratio * test.share, (1 - ratio) * (1 - test.share)])
+    weight = jnp.stack(jnp.broadcast_arrays(test.share, -ratio * test.share, (1 - ratio) * (1 - test.share)))
     pull = jnp.where(test.size > 0, weight / jnp.where(test.size > 0, test.size, 1), 0)
 
-    def moved(log_multiplier: Array) -> Array:
-        return _constrained_rate(test.rate, jnp.sign(gap) * jnp.exp(log_multiplier) * pull)
+    def bisect(_: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        middle, factor, _ = bracket
+        rate = _constrained_rate(test.rate, middle[None] * pull)
+        shift = weight * (rate - test.rate)
+        short = jnp.abs(shift[0] + shift[1] + shift[2]) < jnp.abs(gap)
+        return middle * jnp.where(short, factor, 1 / factor), jnp.sqrt(factor), rate
 
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle, step = bracket
-        short = jnp.abs((weight * (moved(middle) - test.rate)).sum()) < jnp.abs(gap)
-        return middle + jnp.where(short, step, -step), step / 2
-
-    start = jnp.full_like(gap, 8.0), jnp.full_like(gap, 14.0)  # multipliers from e^-20 to e^36
-    rate = moved(jax.lax.fori_loop(0, _BISECTIONS, bisect, start)[0])
-    extra = (weight * pull * (rate * (1 - rate) - test.rate * (1 - test.rate))).sum()
+    start = jnp.sign(gap) * 3e3, jnp.asarray(1e6, gap.dtype), pull  # multipliers from 3e-9 to 3e15
+    rate = jax.lax.fori_loop(0, _BISECTIONS, bisect, start)[2]
+    extra = (weight * pull * (rate * (1 - rate) - test.rate * (1 - test.rate))).sum(0)
     variance = jnp.maximum(variance + jnp.where(test.exact, extra, jnp.maximum(extra, 0)), 0)
     return jnp.where(gap == 0, 0, gap / jnp.sqrt(variance))
 
@@ -92,38 +92,35 @@ def _constrained_rate(rate: Array, pull: Array) -> Array:
     return jnp.where(flipped, 1 - moved, moved)
 
 
-def _grid(test: ScoreTest) -> Array:
-    return jnp.arange(_GRID_STEPS + 1, dtype=test.mean.dtype) / _GRID_STEPS
-
-
-def _limit(test: ScoreTest, critical: Array) -> Array:
-    """The outermost value in [0, 1] that is not rejected. A grid finds it even if z is not monotone."""
-    grid = _grid(test)
-
-    def value(depth: Array) -> Array:
-        return jnp.where(test.is_lower, depth, 1 - depth)
-
-    def refine(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, width = bracket
-        kept = jax.vmap(_statistic, (None, 0))(test, value(start + width * grid)) <= critical
-        last_rejected = jnp.min(jnp.where(kept, grid, 2)) - grid[1]
-        return start + width * jnp.clip(last_rejected, 0, 1), width / _GRID_STEPS
-
-    depth = jax.lax.fori_loop(0, _GRID_ROUNDS, refine, (grid[0], grid[-1]))[0]
-    return value(jnp.minimum(depth, 1))
+def _grid(test: ScoreTest) -> np.ndarray:
+    return np.linspace(0, 1, _GRID_STEPS + 1, dtype=test.mean.dtype)[None]
 
 
 @jax.custom_jvp
 def score_limits(test: ScoreTest, critical: Array) -> Array:
-    """The lower limit of L and the upper limit of U at one critical value."""
-    return jax.vmap(_limit, (0, None))(test, critical)
+    """The lower limit of L and the upper limit of U: the outermost values in [0, 1] that are not rejected.
+
+    A grid finds them even if z is not monotone.
+    """
+    grid = _grid(test)
+
+    def value(depth: Array) -> Array:
+        return jnp.where(test.is_lower[:, None], depth, 1 - depth)
+
+    def refine(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, width = bracket
+        kept = _statistic(test, value(start + width * grid)) <= critical
+        last_rejected = jnp.where(kept, grid, 2).min(1, keepdims=True) - grid[0, 1]
+        return start + width * jnp.clip(last_rejected, 0, 1), width / _GRID_STEPS
+
+    start = np.zeros((2, 1), grid.dtype), grid[0, -1]
+    return value(jnp.minimum(jax.lax.fori_loop(0, _GRID_ROUNDS, refine, start)[0], 1))[:, 0]
 
 
 @jax.custom_jvp
 def least_statistic(test: ScoreTest, threshold: Array) -> Array:
     """The z of "L <= threshold": the weakest evidence against any value up to the threshold."""
-    lower = jax.tree.map(lambda field: field[0], test)
-    return jax.vmap(_statistic, (None, 0))(lower, threshold * _grid(test)).min()
+    return _statistic(test, threshold * _grid(test).repeat(2, 0))[0].min()
 
 
 def _refuse_gradient(primals: tuple[ScoreTest, Array], tangents: object) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -90,7 +91,7 @@ def _risks(design: Design, v: Array) -> Array:
 def checked_risks(design: Design, v: np.ndarray) -> np.ndarray:
     """The (n, 2) true risks, or an error that says what is wrong with the user's functions."""
     try:
-        risks = np.asarray(jax.jit(_risks, static_argnums=0)(design, v))
+        risks = np.asarray(jax.jit(partial(_risks, design))(v))
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"A risk function failed on covariates of shape {v.shape}: {str(error).splitlines()[0]} "

@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpn import core
+from jaxpn._compiling import Program
 from jaxpn._crossfit import default_repeats, padded_length
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import MEASURES
 from jaxpn._options import check_count, check_level, check_measure, check_method, check_seed, check_share
 from jaxpn._progress import progress
-from jaxpn._runtime import compiled, local_devices, versions
+from jaxpn._runtime import local_devices, versions
 from jaxpn._simulation import checkpoint as checkpoints
 from jaxpn._simulation.designs import Design, checked_risks, draw_trial
 from jaxpn._simulation.summary import RECORDED, Simulation
@@ -31,6 +32,7 @@ from jaxpn.learners._linear import Constant, Logistic
 
 _BATCH_CELLS = 2**22
 _SECONDS_BETWEEN_SAVES = 2.0
+_SPLIT = PartitionSpec("replications")
 
 
 def simulate(
@@ -84,10 +86,10 @@ def simulate(
         "p": design.p,
     }
 
-    with jax.enable_x64(True):
-        run, batch = _batches(design, fitted_by, replications, seed, device, study)
+    with jax.enable_x64(True), jax.default_device(local_devices(device)[0]):
         probe = np.sin(np.arange(64.0 * design.covariates) ** 2).reshape(64, -1)
         stored = identity | {"risks": checked_risks(design, probe).tolist()}
+        run, batch = _batches(design, replications, seed, device, study | {"learner": fitted_by})
         path = None if checkpoint is None else Path(checkpoint)
         draws = checkpoints.load(path, stored) if path and path.exists() else np.empty((0, len(RECORDED), 2))
         # A description with a memory address in it cannot tell two optimizers apart; their results can.
@@ -121,39 +123,45 @@ def _as_design(design: Any) -> Design:
 
 
 def _batches(
-    design: Design, learner: Any, replications: int, seed: int, device: str | None, study: dict[str, Any]
+    design: Design, replications: int, seed: int, device: str | None, static: dict[str, Any]
 ) -> tuple[Callable[[int], np.ndarray], int]:
     """A function from the first replication's number to a batch of draws, and the batch's size."""
-    devices, key = local_devices(device), jax.random.key(seed)
-    static = {"design": design, "learner": learner, **study}
-    if not is_traceable(learner):
-        return lambda first: np.asarray(_replicate(key, jnp.uint32(first), **static))[None], 1
-    models = study["folds"] * study["repeats"] * (1 if isinstance(learner, Logistic | Constant) else 16)
-    cells = padded_length(study["n"]) * models * (8 + design.covariates)
+    devices, learner, n = local_devices(device), static["learner"], static.pop("n")
+    models = static["folds"] * static["repeats"] * (1 if isinstance(learner, Logistic | Constant) else 16)
+    cells = padded_length(n) * models * (8 + design.covariates)
     each = min(max(_BATCH_CELLS // cells, 1), 64, -(-replications // len(devices)))
     batch, mesh = each * len(devices), Mesh(np.array(devices), ("replications",))
+    if not is_traceable(learner):
+        batch = 1
+
+    def trial(key: Array, number: Array) -> tuple[Array, ...]:
+        key = jax.random.fold_in(key, number)
+        return jax.random.key_data(key), *draw_trial(design, key, n)
+
+    # Apart from the analysis, which every design then shares, and anew on each call, because a risk
+    # function may read a variable that has changed.
+    draw = jax.jit(
+        jax.vmap(trial, (None, 0)), out_shardings=NamedSharding(mesh, _SPLIT) if batch > 1 else None
+    )
 
     def run(first: int) -> np.ndarray:
-        numbers = np.arange(first, first + batch, dtype=np.uint32)
-        return np.asarray(replicate_batch(key, numbers, mesh=mesh, **static))
+        trials = draw(jax.random.key(seed), np.arange(first, first + batch, dtype=np.uint32))
+        if not is_traceable(learner):
+            return np.asarray(_replicate(*(part[0] for part in trials), **static))[None]
+        return np.asarray(replicate_batch(*trials, mesh=mesh, **static))
 
     return run, batch
 
 
-@compiled
-def replicate_batch(key: Array, numbers: Array, *, mesh: Mesh, **static: Any) -> Array:
-    split = PartitionSpec("replications")
-    batched = jax.vmap(partial(_replicate, **static), (None, 0))
-    sharded = jax.shard_map(
-        batched, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    return sharded(key, numbers)
+@Program
+def replicate_batch(*trials: Array, mesh: Mesh, **static: Any) -> Array:
+    batched = jax.vmap(partial(_replicate, **static))
+    return jax.shard_map(batched, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)(*trials)
 
 
-def _replicate(key: Array, number: Array, *, design: Design, n: int, level: float, **analysis: Any) -> Array:
+def _replicate(key: Array, x: Array, y: Array, v: Array, *, level: float, **analysis: Any) -> Array:
     """One trial's `RECORDED` pairs; NaN where `estimate` would refuse its data."""
-    key = jax.random.fold_in(key, number)
-    x, y, v = draw_trial(design, key, n)
+    n, key = len(x), jax.random.wrap_key_data(key)
     fit = core.estimate(key, x, y, v, **analysis)
     both = jax.tree.map(lambda *parts: jnp.stack(parts), fit.bounds, fit.no_covariates)
     limits = jax.vmap(core.limits, (0, None))(both, level)

@@ -9,15 +9,18 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
 from jaxpn._hashing import mix
+from jaxpn._runtime import on_cpu
 
 Params = Any
 T = TypeVar("T")
 
-_BLOCK_CELLS = 2**21
+_BLOCK_ROWS = 2048
+_ACCELERATOR_BLOCK_ROWS = 2**15
 
 
 @jax.tree_util.register_dataclass
@@ -89,8 +92,14 @@ def _fit_batch(learner: Learner, key: Array, rows: Rows, weights: Array) -> Para
 
 @partial(jax.jit, static_argnums=0, inline=True)
 def _predict_batch(learner: Learner, params: Params, v: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(lambda model: learner.predict(model, v.astype(jnp.float32)).T)(params)
+    def of_block(block: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(lambda model: learner.predict(model, block.astype(jnp.float32)).T)(params)
+
+    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or not on_cpu():
+        return of_block(v)
+    risks = jax.lax.map(of_block, v.reshape(-1, _BLOCK_ROWS, v.shape[1]))
+    return jnp.moveaxis(risks, 0, 2).reshape(-1, 2, len(v))
 
 
 def shards(rows: Rows) -> int:
@@ -108,18 +117,28 @@ def total(rows: Rows, local: T) -> T:
     return local if rows._axis is None else jax.lax.psum(local, ("hosts", rows._axis))
 
 
-def total_by_block(rows: Rows, sums: Callable[[Rows], T], width: int) -> T:
-    """`total(sums(rows))` in blocks whose temporaries, `width` numbers a row, stay in cache."""
-    n = len(rows.x)
-    block = math.gcd(n, 1 << max(_BLOCK_CELLS // width, 256).bit_length() - 1)
-    if n * width <= _BLOCK_CELLS or block < 256:
+def block_count(rows: Rows) -> int:
+    """How many equal blocks, each small enough for the cache, this shard's rows fall into."""
+    return len(rows.x) // math.gcd(len(rows.x), _BLOCK_ROWS if on_cpu() else _ACCELERATOR_BLOCK_ROWS)
+
+
+def total_by_block(rows: Rows, sums: Callable[[Rows], T], zeros: T, blocks: Array | None = None) -> T:
+    """`total(sums(rows))`, a block at a time.
+
+    Given a number of `blocks`, only that many are summed, and each is spread over all the rows.
+    """
+    count = block_count(rows)
+    if blocks is None and (len(rows.x) <= 2 * _BLOCK_ROWS or count == 1):
         return total(rows, sums(rows))
 
-    def of_block(index: Array) -> T:
-        return sums(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, index * block, block), rows))
+    def add(index: Array, so_far: T) -> T:
+        def pick(values: Array) -> Array:
+            shape, axis = ((count, -1), 0) if blocks is None else ((-1, count), 1)
+            return jax.lax.dynamic_index_in_dim(values.reshape(*shape, *values.shape[1:]), index, axis, False)
 
-    parts = jax.lax.map(of_block, jnp.arange(n // block))
-    return total(rows, jax.tree.map(lambda part: part.sum(0), parts))
+        return jax.tree.map(jnp.add, so_far, sums(jax.tree.map(pick, rows)))
+
+    return total(rows, jax.lax.fori_loop(0, count if blocks is None else blocks, add, zeros))
 
 
 def draw(rows: Rows, seed: Array, size: int) -> Rows:
@@ -145,13 +164,16 @@ def thin(rows: Rows, seed: Array, most: int) -> Rows:
 
 def arm_weights(rows: Rows) -> Array:
     """(2, n): each row's weight under its own arm, and zero under the other."""
-    return jnp.stack([(1 - rows.x) * rows.weight, rows.x * rows.weight])
+    return rows.weight[None] * (np.float32([[1], [0]]) + np.float32([[-1], [1]]) * rows.x[None])
 
 
 def arm_rates(rows: Rows, prior: float = 0.0) -> Array:
     """Each arm's event rate, with `prior` events and non-events added; one half for an empty arm."""
-    weights = arm_weights(rows)
-    events, size = total(rows, (weights @ rows.y, weights.sum(1)))
+
+    def sums(block: Rows) -> Array:
+        return jnp.stack([block.y, jnp.ones_like(block.y)]) @ arm_weights(block).T
+
+    events, size = total_by_block(rows, sums, jnp.zeros((2, 2), jnp.float32))
     return (events + prior + 1e-20) / (size + 2 * prior + 2e-20)
 
 

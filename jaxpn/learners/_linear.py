@@ -1,6 +1,7 @@
 """Learners whose log-odds are linear in fixed features. Their loss is convex, and they reach its minimum."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import flax.linen as nn
 import jax
@@ -10,21 +11,23 @@ import optax
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn._hashing import seed_of
 from jaxpn.learners._base import (
     BuiltIn,
     Rows,
     arm_rates,
     arm_weights,
+    block_count,
     check_setting,
     length,
-    thin,
     total,
     total_by_block,
 )
-from jaxpn.learners._newton import Derivatives, minimize, polish
+from jaxpn.learners._newton import minimize, polish
 
-_FULL_NEWTON_ROWS = 2**15
+_SAMPLED_ROWS = 2**15
+# Newton decrements per row, which are about the mean squared error of the log-odds over 4.
+_ROUGH = 1e-3
+_POLISHED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -73,56 +76,70 @@ class _Linear(BuiltIn):
             mean, difference = params[:width], jnp.pad(params[width:], (0, 2 * width - free))
             return jnp.stack([mean - difference / 2, mean + difference / 2])
 
-        def sums(params: Array, block: Rows, curvature: bool) -> tuple[Array, ...]:
+        def sums(params: Array, curvature: bool, block: Rows) -> tuple[Array, ...]:
             features, weights = self._features(block.v), arm_weights(block)
             logits = _log_odds(kernel_of(params), features)
-            logit = jnp.where(block.x > 0, logits[1], logits[0])
-            risk = jax.nn.sigmoid(logit)
-            residuals = weights * (risk - block.y)[None]
+            risks = jax.nn.sigmoid(logits)
+            residuals = weights * (risks - block.y[None])
             if not curvature:
-                return (jnp.concatenate([residuals.sum(1, keepdims=True), residuals @ features], 1),)
+                return residuals.sum(1, keepdims=True), residuals @ features
             design = jnp.pad(features, ((0, 0), (1, 0)), constant_values=1)
+            logit = logits[0] + block.x * (logits[1] - logits[0])
             loss = block.weight @ optax.sigmoid_binary_cross_entropy(logit, block.y)
-            return residuals @ design, loss, _weighted_grams(weights * (risk * (1 - risk))[None], design)
+            return residuals @ design, loss, _weighted_grams(weights * risks * (1 - risks), design)
 
         def gradient_of(params: Array, by_arm: Array) -> Array:
             return jnp.concatenate([by_arm.sum(0), (by_arm[1] - by_arm[0]) / 2])[:free] + ridge * params
 
-        def derivatives_on(part: Rows, scale: float = 1.0) -> Derivatives:
-            def derivatives(params: Array) -> tuple[Array, Array, Array]:
-                found = total_by_block(part, lambda block: sums(params, block, True), 4 * width)
-                by_arm, loss, (control, treated) = (scale * term for term in found)
-                both, between = control + treated, (treated - control) / 2
-                hessian = jnp.block([[both, between], [between, both / 4]])[:free, :free] + np.diag(ridge)
-                return loss + ridge @ params**2 / 2, gradient_of(params, by_arm), hessian
-
-            return derivatives
+        def derivatives(blocks: Array | None, params: Array) -> tuple[Array, Array, Array]:
+            zeros = _zeros((2, width), (), (2, width, width))
+            found = total_by_block(rows, partial(sums, params, True), zeros, blocks)
+            scale = 1 if blocks is None else block_count(rows) / blocks.astype(jnp.float32)
+            by_arm, loss, (control, treated) = (scale * term for term in found)
+            both, between = control + treated, (treated - control) / 2
+            hessian = jnp.block([[both, between], [between, both / 4]])[:free, :free] + np.diag(ridge)
+            return loss + ridge @ params**2 / 2, gradient_of(params, by_arm), hessian
 
         def gradient_at(params: Array) -> Array:
-            (by_arm,) = total_by_block(rows, lambda block: sums(params, block, False), width)
-            return gradient_of(params, by_arm)
+            found = total_by_block(rows, partial(sums, params, False), _zeros((2, 1), (2, width - 1)))
+            return gradient_of(params, jnp.concatenate(found, 1))
 
         size = total(rows, rows.weight.sum())
-        control, treated = jax.scipy.special.logit(jnp.clip(arm_rates(rows, prior=0.5), 1e-6, 1 - 1e-6))
-        position = np.arange(free)
-        params = (position == 0) * (control + treated) / 2 + (position == width) * (treated - control)
-        converged: Array | bool = False
-        if length(rows) > _FULL_NEWTON_ROWS:
-            # Curvature from a sample and gradients from every row reach the same optimum in a few passes.
-            sample = thin(rows, seed_of(key), _FULL_NEWTON_ROWS)
-            rough = derivatives_on(sample, length(rows) / length(sample))
-            params, converged = polish(gradient_at, *minimize(rough, params, 1e-3 * size), 1e-10 * size)
-        return kernel_of(minimize(derivatives_on(rows), params, 1e-6 + 1e-10 * size, converged)[0])
+        tolerance = 1e-6 + 1e-10 * size
+        if length(rows) <= _SAMPLED_ROWS:
+            rates = jnp.clip(arm_rates(rows, prior=0.5), 1e-6, 1 - 1e-6)
+            control, treated = jnp.log(rates / (1 - rates))
+            position = np.arange(free)
+            start = (position == 0) * (control + treated) / 2 + (position == width) * (treated - control)
+            return kernel_of(minimize(partial(derivatives, None), start, tolerance)[0])
+
+        # Curvature from a sample and gradients from every row reach the optimum in a few passes. Where the
+        # sample misleads, a second round takes the curvature from every row.
+        def one_round(carry: tuple[Array, Array], blocks: Array) -> tuple[tuple[Array, Array], None]:
+            params, done = carry
+            whole = blocks == block_count(rows)
+            enough = jnp.where(whole, tolerance, _ROUGH * size)
+            params, hessian = minimize(partial(derivatives, blocks), params, enough, done)
+            return polish(gradient_at, params, hessian, _POLISHED * size, done | whole), None
+
+        sampled = -(-block_count(rows) * _SAMPLED_ROWS // length(rows))
+        start = jnp.zeros(free, jnp.float32), jnp.bool_(False)
+        return kernel_of(jax.lax.scan(one_round, start, np.int32([sampled, block_count(rows)]))[0][0])
+
+
+def _zeros(*shapes: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(jnp.zeros(shape, jnp.float32) for shape in shapes)
 
 
 def _weighted_grams(weights: Array, design: Array) -> Array:
     """Σ weight · row rowᵀ for each arm."""
     n, width = design.shape
-    if n * width**2 <= 2**21:
+    if n * width**2 <= 2**19:
         # The rows' outer products do not depend on the fold, so all models share one large matmul.
         outer = (design[:, :, None] * design[:, None]).reshape(n, -1)
         return (weights @ outer).reshape(2, width, width)
-    return jnp.einsum("adn,ne->ade", weights[:, None] * design.T[None], design)
+    # A loop over the arms keeps XLA from computing the weights anew for every column.
+    return jax.lax.map(lambda weight: (weight[None] * design.T) @ design, weights)
 
 
 @dataclass(frozen=True)
@@ -167,9 +184,12 @@ class Splines(_Linear):
     def _features(self, v: Array) -> Array:
         spacing = 4 / self.knots
         centres = (-2 + spacing * (np.arange(self.knots) + 0.5)).astype(np.float32)
-        distance = jnp.abs(jnp.tile(v, (1, self.knots)) - np.repeat(centres, v.shape[1])[None]) / spacing
+        width = v.shape[1]
+        # A product copies the columns several times faster than `tile` does on a CPU.
+        copies = v @ np.tile(np.eye(width, dtype=np.float32), 1 + self.knots)
+        distance = jnp.abs(copies - np.repeat(np.float32([0, *centres]), width)[None]) / spacing
         splines = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
-        return jnp.concatenate([v, splines], axis=1)
+        return jnp.where(np.arange(copies.shape[1])[None] < width, copies, splines)
 
     def _penalties(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         ridge = np.concatenate([np.ones(width), np.full(width * self.knots, float(self.penalty))])

@@ -13,7 +13,17 @@ from jax import Array
 
 from jaxpn._errors import InputError
 from jaxpn._hashing import mix, seed_of
-from jaxpn.learners._base import BuiltIn, Params, Rows, arm_rates, check_setting, draw, length, total
+from jaxpn.learners._base import (
+    BuiltIn,
+    Params,
+    Rows,
+    arm_rates,
+    arm_weights,
+    check_setting,
+    draw,
+    length,
+    total,
+)
 
 
 def _train(
@@ -31,9 +41,10 @@ def _train(
 
     def loss(params: Params, batch: Rows) -> Array:
         logits = log_odds(params, batch.v)
-        logit = logits[0] + batch.x * (logits[1] - logits[0])
         # This has the log loss's gradient, at the price of one sigmoid.
-        return (batch.weight * (jax.lax.stop_gradient(jax.nn.sigmoid(logit)) - batch.y) * logit).sum()
+        return (
+            arm_weights(batch) * (jax.lax.stop_gradient(jax.nn.sigmoid(logits)) - batch.y[None]) * logits
+        ).sum()
 
     def step(index: Array, carry: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
         params, state = carry
@@ -47,8 +58,8 @@ def _train(
 def _schedule(rows: Rows, steps: int | None, batch_size: int | None) -> tuple[int, int]:
     """Steps and batch size: about a hundred small steps for a small trial, a few passes over a large one."""
     n = length(rows)
-    default_batch = 64 if n <= 512 else 128 if n <= 4096 else 256 if n <= 2**17 else 1024
-    default_steps = int(np.interp(np.log2(n), [8, 11, 13, 17, 20], [60, 120, 300, 900, 2000]))
+    default_batch = 64 if n <= 512 else 128 if n <= 4096 else 256 if n <= 2**14 else 512
+    default_steps = int(np.interp(np.log2(n), [8, 11, 13, 17, 20], [60, 120, 300, 1000, 2000]))
     return steps or default_steps, batch_size or default_batch
 
 

@@ -74,7 +74,7 @@ def minimize(
 
 
 def polish(
-    gradient_at: Callable[[Array], Array], start: Array, hessian: Array, tolerance: Array
+    gradient_at: Callable[[Array], Array], start: Array, hessian: Array, tolerance: Array, done: Array
 ) -> tuple[Array, Array]:
     """Steps with a fixed Hessian while they shrink fast. Returns the point, and whether it is the optimum."""
     Carry = tuple[Array, Array, Array, Array]
@@ -90,6 +90,6 @@ def polish(
         converged = shrinking & (decrement * rate < tolerance)
         return jnp.where(shrinking, params - step, start), decrement, converged, shrinking & ~converged
 
-    carry = start, jnp.float32(jnp.inf), jnp.bool_(False), jnp.bool_(True)
+    carry = start, jnp.float32(jnp.inf), done, ~done
     params, _, converged, _ = jax.lax.while_loop(lambda carry: carry[3], advance, carry)
     return params, converged

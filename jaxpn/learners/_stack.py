@@ -73,7 +73,7 @@ class Stack(BuiltIn):
         in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
         fits = [fit_each(member, key, rows, in_training * rows.weight[None]) for member in self.learners]
 
-        judged = thin(rows, seed_of(key), 2**18)
+        judged = thin(rows, seed_of(key), 2**17)
         held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
 
         def errors(member: Learner, fit: Params) -> Array:

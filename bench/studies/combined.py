@@ -2,7 +2,7 @@
 
 Beside it is the coverage from taking the observational table for an experiment, with `from_counts`.
 
-Run: python bench/combined_coverage.py [replications]
+Run: python -m bench.studies.combined [replications]
 """
 
 import sys
@@ -14,9 +14,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 import jaxpn
-from jaxpn._combined import from_combined_counts
+from bench.studies import TARGET
 
-TARGET = 0.935
 SEED = 0
 
 
@@ -81,7 +80,7 @@ def study(law: Law, measure: str, replications: int) -> dict:
         survey = rng.multinomial(law.survey_size, law.survey.ravel()).reshape(2, 2)
         unexposed, exposed = ((int(arm[1]), int(arm.sum())) for arm in survey)
         try:
-            result = from_combined_counts(
+            result = jaxpn.from_combined_counts(
                 experimental_treated=(treated, law.arm_size),
                 experimental_control=(control, law.arm_size),
                 observational_treated=exposed,

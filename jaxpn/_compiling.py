@@ -1,0 +1,113 @@
+"""Top-level programs are compiled ahead of time, so that several can compile at once or come from disk."""
+
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from threading import Thread
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxpn._runtime import on_cpu
+
+_MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
+_rehearsal: ContextVar[list[str] | None] = ContextVar("rehearsal", default=None)
+
+
+class Store(Protocol):
+    def load(self, key: Hashable) -> Any | None: ...
+
+    def save(self, key: Hashable, executable: Any) -> None: ...
+
+
+class _Entry(NamedTuple):
+    executable: Future[Any]
+    outputs: Any  # their shapes and types
+
+
+class Program:
+    """A function of arrays, in which every keyword argument is static.
+
+    Args:
+        effort: LLVM's optimization level on a CPU. A program that runs in a millisecond repays none.
+    """
+
+    store: Store | None = None  # the command line keeps executables on disk
+
+    def __init__(self, function: Callable[..., Any], effort: int = 2) -> None:
+        self.function, self.effort = function, effort
+        self._entries: dict[Hashable, _Entry] = {}
+
+    def __call__(self, *arrays: Any, **static: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+        settings = jax.config.jax_default_device, jax.config.jax_enable_x64
+        key = self.function.__name__, tuple(static.items()), tree, tuple(map(_type_of, leaves)), settings
+        entry, started = self._entries.pop(key, None), _rehearsal.get()
+        if entry is None:
+            entry = self._start(key, arrays, static)
+            if started is not None:
+                started.append(self.function.__name__)
+        self._entries[key] = entry  # last, as the most recently used
+        if len(self._entries) > _MOST_EXECUTABLES:
+            self._entries.pop(next(iter(self._entries)), None)
+        if started is not None:
+            return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), entry.outputs)
+        return entry.executable.result()(*arrays)
+
+    def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
+        store, future = self.store, Future[Any]()
+        if store is not None and (stored := store.load(key)) is not None:
+            future.set_result(stored)
+            return _Entry(future, stored.out_info)
+        lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
+        options = _options(self.effort)
+
+        def finish() -> None:
+            try:
+                executable = lowered.compile(options)
+                if store is not None:
+                    store.save(key, executable)
+                future.set_result(executable)
+            except BaseException as error:
+                future.set_exception(error)
+
+        # Compiling frees the interpreter, which meanwhile traces the next program or hears Ctrl-C.
+        Thread(target=finish).start()
+        return _Entry(future, lowered.out_info)
+
+
+@contextmanager
+def rehearsal() -> Iterator[list[str]]:
+    """Inside, a program starts to compile and returns zeros. Yields the names of those that were new."""
+    started: list[str] = []
+    token = _rehearsal.set(started)
+    try:
+        yield started
+    finally:
+        _rehearsal.reset(token)
+
+
+def _type_of(leaf: Any) -> Hashable:
+    kind = jax.typeof(leaf)
+    spread = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if spread else None
+
+
+def _options(effort: int) -> dict[str, Any]:
+    return {"xla_backend_optimization_level": effort, **_cpu_options()} if on_cpu() else {}
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+            break
+        except jax.errors.JaxRuntimeError:
+            options.popitem()
+    return options
