@@ -1,17 +1,37 @@
-"""Files appear whole or not at all."""
+"""Files appear whole or not at all, and never in place of the data."""
 
 import os
 import uuid
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from jaxpn._errors import InputError
 
+PathLike = str | os.PathLike[str]
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside the target, then rename over it."""
-    target = Path(path).resolve()
+
+def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+    """Where `path` leads, if a file may be written there. The input "-" is standard input."""
+    target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {str(path)!r}: it is a folder or a device. Name an ordinary file.")
+    if not target.parent.is_dir():
+        raise InputError(
+            f"Cannot write {str(path)!r}: its folder does not exist. Create it, or name another."
+        )
+    for source in inputs:
+        with suppress(OSError):
+            if os.path.samestat(target.stat(), os.stat(0 if source == "-" else os.path.expanduser(source))):
+                raise InputError(
+                    f"{str(path)!r} is the data itself, and would be overwritten. Name another file."
+                )
+    return target
+
+
+def write_atomically(path: PathLike, content: bytes, inputs: Iterable[PathLike] = ()) -> None:
+    """Write beside the target, then rename over it."""
+    target = check_target(path, inputs)
     draft = target.with_name(f".jaxpn-{uuid.uuid4().hex}.tmp")
     try:
         try:

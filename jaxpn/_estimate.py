@@ -18,7 +18,8 @@ from jaxpn._engine.source import Source
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._inference.scores import MEASURES
 from jaxpn._options import check_counts, check_level, check_measure, check_method
-from jaxpn._result import Result, Wording
+from jaxpn._report.phrases import Wording
+from jaxpn._result import Result
 from jaxpn._runtime import runtime, versions
 from jaxpn.learners._choice import as_learner
 
@@ -167,7 +168,7 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
         settings["repeats"] = analysis.repeats
     settings |= {"data": analysis.identity, "runtime": runtime(request.device), "versions": versions()}
     group = None if cohort.group is None else f"{columns.by} = {cohort.group}"
-    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, cohort.event.zero, group)
+    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, group)
     return Result._of(analysis, wording, settings)
 
 

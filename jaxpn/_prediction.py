@@ -44,10 +44,14 @@ class Prediction:
     def __repr__(self) -> str:
         from jaxpn._report.text import columns, paragraph
 
-        n = len(self.lower)
-        rows = [[str(i + 1), *(f"{getattr(self, f)[i]:.3f}" for f in _FIELDS)] for i in range(min(n, _SHOWN))]
-        more = [f"... and {n - _SHOWN:,} more rows"] * (n > _SHOWN)
-        return "\n".join([columns([["row", *_FIELDS], *rows]), *more, "", paragraph(CAVEAT)])
+        return f"{columns(as_rows(self, _SHOWN))}\n\n{paragraph(CAVEAT)}"
+
+
+def as_rows(prediction: Prediction, most: int) -> list[list[str]]:
+    n = len(prediction.lower)
+    rows = [[str(i + 1), *(f"{getattr(prediction, f)[i]:.3f}" for f in _FIELDS)] for i in range(min(n, most))]
+    more = [[f"and {n - most:,} more", "", "", "", ""]] * (n > most)
+    return [["Row", *(name.replace("_", " ").capitalize() for name in _FIELDS)], *rows, *more]
 
 
 def predict(analysis: Analysis, measure: str, new_data: Any) -> Prediction:

@@ -17,6 +17,7 @@ from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share
+from jaxpn._report.phrases import Wording
 from jaxpn._runtime import local_devices
 from jaxpn._summaries import diagnostics_of, effects_of, quantile
 
@@ -25,16 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxpn._prediction import Prediction
-
-
-class Wording(NamedTuple):
-    """The arms and the outcome in the user's own names and values."""
-
-    treated: str = "the exposure"
-    control: str = "no exposure"
-    event: str = "the outcome"
-    no_event: str = "no outcome"
-    group: str | None = None
 
 
 @dataclass(frozen=True)

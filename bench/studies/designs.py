@@ -1,4 +1,4 @@
-"""Coverage beyond the simple trial, and what ignoring the design gives. Run: python -m bench.studies.designs"""
+"""Coverage of other designs, and what ignoring them gives. Run: python -m bench.studies.designs"""
 
 import json
 import warnings

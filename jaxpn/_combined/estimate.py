@@ -3,16 +3,15 @@
 import warnings
 from dataclasses import replace
 from itertools import product
-from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from jaxpn._combined.limits import Floor
-from jaxpn._combined.result import CombinedResult, checked_level
+from jaxpn._combined.result import CombinedResult
 from jaxpn._combined.terms import binding, conflict, floors, switch_labels
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._inference.scores import MEASURES
+from jaxpn._options import check_counts, check_level, check_measure
 
 # The most often that compatible tables are refused. It does not follow `level`, so that asking for another
 # interval never turns an answer into an error.
@@ -54,10 +53,8 @@ def from_combined_counts(
         "observational_treated": observational_treated,
         "observational_control": observational_control,
     }
-    counts = {name: _checked_pair(name, pair) for name, pair in given.items()}
-    level = checked_level(level)
-    if not isinstance(measure, str) or measure not in MEASURES:
-        raise InputError(f"measure must be one of {', '.join(map(repr, MEASURES))}, not {measure!r}.")
+    counts = {name: check_counts(name, pair) for name, pair in given.items()}
+    level, measure = check_level(level), check_measure(measure)
     # Over (study, x, y), so control comes before treated.
     table = np.array([(total - events, events) for events, total in counts.values()]).reshape(2, 2, 2)[
         :, ::-1
@@ -92,23 +89,6 @@ def from_combined_counts(
         _measure_floor=replace(own, overshoot=max(0.0, raw[0] - lower)),
         _complement_floor=replace(complement, overshoot=max(0.0, upper - raw[1])),
     )
-
-
-def _checked_pair(name: str, pair: Any) -> tuple[int, int]:
-    try:
-        events, total = pair
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be a pair (events, total), such as (16, 1000), not {pair!r}."
-        ) from None
-    if not all(isinstance(count, Real) and float(count).is_integer() for count in (events, total)):
-        raise InputError(f"{name} must hold whole numbers, not {pair!r}. Give counts rather than rates.")
-    if not 0 <= events <= total or total == 0:
-        raise InputError(
-            f"{name} has {events} events in a total of {total}. Give (events, total), with a total of at "
-            "least 1 and events from 0 to the total."
-        )
-    return int(events), int(total)
 
 
 def _conflicts(table: np.ndarray) -> tuple[str, ...]:

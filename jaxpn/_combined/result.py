@@ -1,23 +1,17 @@
 """The answer from two tables: bounds, intervals, and the words to report them in."""
 
-import textwrap
+import os
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from numbers import Real
 from typing import Any
 
+from jaxpn._atomic import write_atomically
 from jaxpn._combined.limits import Floor, imbens_manski_tail
 from jaxpn._errors import InputError
+from jaxpn._options import check_level, check_share
+from jaxpn._report.phrases import Wording, answer, confidence, span
+from jaxpn._report.text import blocks, columns, paragraph
 from jaxpn._version import __version__
-
-# Measure -> who it is about, and what would have happened to a share of them.
-_CLAIMS = {
-    "pn": ("those who were exposed and had the outcome", "would not have had it without the exposure"),
-    "ps": ("those who were not exposed and did not have the outcome", "would have had it if exposed"),
-    "prevented": ("those who were exposed and did not have the outcome", "would have had it if not exposed"),
-    "preventable": ("those who were not exposed and had the outcome", "would not have had it if exposed"),
-    "pns": ("everyone", "would have the outcome if exposed and not otherwise"),
-}
 
 ASSUMPTIONS = (
     "The experiment was randomized, and everyone in it received the treatment assigned.",
@@ -57,7 +51,7 @@ class CombinedResult:
 
     def interval(self, level: float | None = None, side: str = "both") -> tuple[float, float]:
         """A confidence interval for the measure itself: (low, high), (low, 1) or (0, high), by `side`."""
-        level = self.level if level is None else checked_level(level)
+        level = self.level if level is None else check_level(level)
         if side == "lower":
             return self._measure_floor.limit(1 - level), 1.0
         if side == "upper":
@@ -69,13 +63,11 @@ class CombinedResult:
 
     def set_interval(self, level: float | None = None) -> tuple[float, float]:
         """A confidence interval for the whole range between the true bounds."""
-        return self._limits((1 - (self.level if level is None else checked_level(level))) / 2)
+        return self._limits((1 - (self.level if level is None else check_level(level))) / 2)
 
     def pvalue(self, threshold: float = 0.5) -> float:
         """For measure <= threshold. It is below 1 - level when `interval(side="lower")` lies above that."""
-        if not isinstance(threshold, Real) or not 0 <= threshold <= 1:
-            raise InputError(f"threshold must be a number from 0 to 1, such as 0.5, not {threshold!r}.")
-        return self._measure_floor.pvalue(float(threshold))
+        return self._measure_floor.pvalue(check_share("threshold", threshold))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON, with the settings to compute it again."""
@@ -99,39 +91,34 @@ class CombinedResult:
             "settings": {**counts, "measure": self.measure, "level": self.level, "versions": versions},
         }
 
-    def __repr__(self) -> str:
-        people, fate = _CLAIMS[self.measure]
-        confidence, interval = f"{100 * self.level:g}%", self.interval()
-        lower, upper, low, high = map(_percent, (self.lower, self.upper, *interval))
-        share = lower if lower == upper else f"{lower} to {upper}"
-        lead = (
-            f"Of {people}, an estimated {share} {fate}; allowing for chance, the share is between "
-            f"{low} and {high} ({confidence} confidence)."
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained, printable HTML page."""
+        from jaxpn._report.page import render_combined
+
+        write_atomically(path, render_combined(self))
+
+    def _rows(self) -> list[list[str]]:
+        level, pairs = (
+            confidence(self.level),
+            ((self.lower, self.upper), self.interval(), self.set_interval()),
         )
-        rows = {
-            f"bounds on {self.measure}": (self.lower, self.upper),
-            f"{confidence} interval for {self.measure}": interval,
-            f"{confidence} interval for both bounds": self.set_interval(),
-        }
-        lines = [textwrap.fill(lead, 100), ""]
-        lines += [f"{name:<34}{first:.4f} to {last:.4f}" for name, (first, last) in rows.items()]
-        lines += [f"{name.replace('_', ', '):<34}{events}/{total}" for name, (events, total) in self._counts]
-        for title, notes in (("Warnings", self.warnings), ("Assumptions", self.assumptions)):
-            if notes:
-                lines += ["", title, *(textwrap.fill(f"- {n}", 100, subsequent_indent="  ") for n in notes)]
-        return "\n".join(lines)
+        header = [self.measure.upper(), "Bounds", f"{level} interval", f"{level}, both bounds"]
+        return [header, ["Both tables", *(span(*pair) for pair in pairs)]]
+
+    def _text(self, warnings: bool) -> str:
+        counts = [
+            [name.replace("_", ", ").capitalize(), "{}/{}".format(*pair)] for name, pair in self._counts
+        ]
+        return blocks(
+            paragraph(" ".join(answer(self, Wording()))),
+            columns(self._rows()),
+            columns(counts),
+            warnings=self.warnings if warnings else (),
+            assumptions=self.assumptions,
+        )
+
+    def __repr__(self) -> str:
+        return self._text(warnings=True)
 
     def _limits(self, tail: float) -> tuple[float, float]:
         return self._measure_floor.limit(tail), 1 - self._complement_floor.limit(tail)
-
-
-def checked_level(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
-
-
-def _percent(share: float) -> str:
-    """One decimal, or as many more as it takes not to round to none or all."""
-    digits = next((d for d in range(1, 7) if round(100 * share, d) not in (0, 100)), 0)
-    return f"{100 * share:.{digits}f}%"

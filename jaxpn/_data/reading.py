@@ -113,6 +113,7 @@ def read(
         digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
         name = ", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else os.fspath(source)
         table.source = {"file": Path(name).name, "sha256": digest, "format": "parquet", "options": options}
+        table._paths = tuple(file.absolute() for file in files)
         return table
 
     from jaxpn._data.decoding import decompress
@@ -124,6 +125,7 @@ def read(
     table, found = _parse(content, name, format, options, conventions)
     digest = hashlib.sha256(stored).hexdigest()
     table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
+    table._paths = () if source == "-" else (Path(source).expanduser().absolute(),)
     return table
 
 

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,7 @@ class Table:
         self.n = len(places.rows)
         self.names = tuple(name for name, _ in columns)
         self.source = source or {}
+        self._paths: tuple[Path, ...] = ()  # the files that it was read from
         self.streamed = streamed  # a part of data that is never in memory as a whole
         self._loaders = [cache(load) for _, load in columns]
         self._places = places

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -49,6 +50,7 @@ class Analysis:
     clipping: dict[str, Any] | None = None
     data_warnings: list[str] = field(default_factory=list)  # those that hold for any estimand
     notes: list[str] = field(default_factory=list)
+    inputs: tuple[Path, ...] = ()  # files that a report must not replace
     identity: dict[str, Any] | None = None  # of the data
     tally: Callable[[], dict[str, np.ndarray]] | None = None
 
@@ -118,8 +120,8 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
     if totals.clipped:
         warnings.append(
-            f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped to "
-            f"between {clip[0]:.3g} and {clip[1]:.3g}. The answer for such people rests on the model."
+            f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped "
+            f"to between {clip[0]:.3g} and {clip[1]:.3g}. The answer for such people rests on the model."
         )
 
     tally: Callable[[], Any] = partial(diagnostics.tally, totals.inspected, census, clip)
@@ -143,6 +145,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         notes=[*sample.notes, *sample.encoder.notes],
         tally=tally,
         identity=identity,
+        inputs=cohort.source.paths,
     )
 
 

@@ -68,7 +68,7 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
             "they are close. They are shown in order; quote the interval."
         )
     if found.fell_back:
-        yield "The exposed arm has too few cases for the fitted model, so the answer leaves out the covariates."
+        yield "The exposed cases are too few for the fitted model, so the answer leaves out the covariates."
     estimate, error = np.asarray(found.monotone)
     if estimate + 1.96 * error < 0:
         yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
@@ -93,7 +93,7 @@ def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[st
         for name in dict.fromkeys(name for own in everyone for name in own[index]):
             yield (
                 f"The covariate {quote(name)} gives away the {role}. Covariates must be fixed before the "
-                "exposure, and leave both arms possible. If this one is not, the answer is wrong: leave it out."
+                "exposure, and leave both arms possible. If this one is not, the answer is wrong: drop it."
             )
     if census.assignment != "estimated" and (encoder.width or cohort.request.propensity is not None):
         rows = pick(in_use, _TESTED_ROWS)

@@ -54,6 +54,7 @@ class Source:
             cells = sum(map(parquet_rows, self.files)) * (2 + len(request.covariates))
             self.streamed = cells > STREAM_FROM_CELLS or jax.process_count() > 1
         self.table = parquet_names(self.files[0]) if self.files and self.streamed else as_table(data)
+        self.paths = tuple(path.absolute() for path in self.files or self.table._paths)
         roles = _roles(request)
         if arrays := {f"({role})": value for role, value in roles.items() if is_array(value)}:
             if self.streamed:

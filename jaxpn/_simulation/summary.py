@@ -107,7 +107,7 @@ class Simulation:
             "",
             *("".join(cell.ljust(19) for cell in row).rstrip() for row in rows),
             "",
-            "± is the Monte Carlo standard error. The true value is the lower bound at λ=0, the upper at λ=1.",
+            "± is the Monte Carlo standard error. The truth is the lower bound at λ=0, the upper at λ=1.",
         ]
         if self.undefined:
             lines.append(f"{self.undefined} replications had no exposed case or too small an arm: left out.")

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._errors import AnalysisWarning
+from jaxpn._options import check_level
 from jaxpn.influence._compile import Functional
 from jaxpn.influence._derive import JUMP_TOLERANCE, Derivative
 from jaxpn.influence._models import Model, project
@@ -32,7 +32,7 @@ class OneStep:
     def interval(self, level: float | None = None) -> tuple[float, float]:
         """The Wald interval, estimate ± z se."""
         half_width = (
-            float(special.ndtri((1 + _checked(self.level if level is None else level)) / 2)) * self.se
+            float(special.ndtri((1 + check_level(self.level if level is None else level)) / 2)) * self.se
         )
         return self.estimate - half_width, self.estimate + half_width
 
@@ -80,7 +80,7 @@ def one_step(
     """
     from jaxpn._estimate import cross_fitted  # on demand, so that `derive` does not load the learners
 
-    level = _checked(level)
+    level = check_level(level)
     fit = cross_fitted(
         data,
         treatment=treatment,
@@ -140,9 +140,3 @@ def _cautions(derivative: Derivative, se: float) -> list[str]:
             "the estimate exact: the functional may be flat at the fitted law, or a risk may be 0 or 1."
         )
     return notes
-
-
-def _checked(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)

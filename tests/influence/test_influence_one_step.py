@@ -96,5 +96,5 @@ def test_a_tie_or_a_flat_functional_is_warned_of(gap, message):
 
 
 def test_a_bad_level_is_named():
-    with pytest.raises(jaxpn.InputError, match="level must be"):
+    with pytest.raises(jaxpn.InputError, match="level=95"):
         one_step(effect, sample(100), **COLUMNS, level=95)

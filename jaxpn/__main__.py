@@ -1,0 +1,3 @@
+from jaxpn._cli import main
+
+main()

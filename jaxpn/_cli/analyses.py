@@ -1,0 +1,140 @@
+"""What the analysis commands do once their flags are parsed."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxpn
+from jaxpn._atomic import check_target, write_atomically
+from jaxpn._cli.cache import DiskStore, cache_folder
+from jaxpn._cli.output import as_json, warn
+from jaxpn._compiling import Program
+from jaxpn._data import as_table, parquet_files
+from jaxpn._engine import hosts
+from jaxpn._errors import InputError
+from jaxpn._report import text, tidy
+from jaxpn._result import Result
+
+_PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
+_TRIAL = (
+    "In the licorice trial (Ruetzler et al. 2013), patients gargled with licorice (treat = 1) or sugar water "
+    "(treat = 0) before intubation. Of those who had sugar water and then a sore throat, what share would "
+    "have been spared it by licorice?"
+)
+
+
+class Outputs(NamedTuple):
+    json: bool
+    report: Path | None = None
+    table: Path | None = None
+
+    def check(self, inputs: Sequence[str | os.PathLike[str]] = ()) -> None:
+        paths = [path for path in (self.report, self.table) if path is not None]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise InputError("--report and --table name the same file. Name two.")
+        for path in paths:
+            check_target(path, inputs)
+
+
+class Delivery(NamedTuple):
+    """An answer that is complete before any of it is shown."""
+
+    printed: str
+    warnings: list[str]
+    files: dict[Path, bytes]
+
+    def deliver(self) -> None:
+        for path, content in self.files.items():
+            write_atomically(path, content)
+        warn(self.warnings)
+        print(self.printed)
+
+
+def use_cache() -> None:
+    folder = cache_folder()
+    Program.store = None if folder is None else DiskStore(folder)
+
+
+def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None) -> Delivery:
+    predictions = {} if people is None else {label: own.predict(people) for label, own in results.items()}
+    files = {}
+    if outputs.report:
+        from jaxpn._report.page import render
+
+        files[outputs.report] = render(results, predictions)
+    if outputs.table:
+        files[outputs.table] = tidy.csv(results)
+    several = len(results) > 1
+    if outputs.json:
+        contents = [
+            result.to_dict() | ({"prediction": predictions[label].to_dict()} if predictions else {})
+            for label, result in results.items()
+        ]
+        printed = as_json(contents if several else contents[0])
+    else:
+        (first, *_), individuals = results.values(), predictions.items()
+        overall = (
+            text.describe_all(results, warnings=False) if several else text.describe(first, warnings=False)
+        )
+        printed = text.blocks(
+            overall, *(f"{text.paragraph(f'Individuals, {k}')}\n{own}" for k, own in individuals)
+        )
+    warnings = [message for own in (*results.values(), *predictions.values()) for message in own.warnings]
+    if several:
+        shared = set.intersection(*(set(own.warnings) for own in results.values()))
+        warnings = [
+            m if m in shared else f"{label}: {m}" for label, own in results.items() for m in own.warnings
+        ]
+        warnings += [message for own in predictions.values() for message in own.warnings]
+    return Delivery(printed, warnings, files)
+
+
+def analyse_files(
+    files: list[str],
+    outcomes: list[str],
+    reading: dict[str, Any],
+    options: dict[str, Any],
+    outputs: Outputs,
+    predict: str | None,
+) -> Delivery:
+    source = files[0] if len(files) == 1 else files
+    reading = {name: value for name, value in reading.items() if value is not None}
+
+    def load() -> tuple[Any, Any]:
+        parquet = parquet_files(source)
+        outputs.check([*(parquet or files), *[predict or "-"]])
+        # Paths let large Parquet files be streamed.
+        data = source if parquet and reading in ({}, {"format": "parquet"}) else jaxpn.read(source, **reading)
+        shared = {name: reading[name] for name in ("na", "date_order") if name in reading}
+        return data, predict and as_table(jaxpn.read(predict, **shared))
+
+    data, people = hosts.privately(load)
+    results = [jaxpn.estimate(data, outcome=outcome, **options) for outcome in dict.fromkeys(outcomes)]
+    return hosts.privately(lambda: prepare({own._wording.event: own for own in results}, outputs, people))
+
+
+def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
+    trial = jaxpn.datasets.licorice()
+    covariates = ["preOp_asa", "preOp_calcBMI", "preOp_mallampati", "preOp_pain"]
+    options = options | {"treatment": "treat", "treated": 0, "event": ">0", "covariates": covariates}
+    results = {
+        label: jaxpn.estimate(trial, outcome=f"{prefix}_throatPain", **options)
+        for label, prefix in _PAIN_TIMES.items()
+    }
+    delivery = prepare(results, outputs)
+    return (
+        delivery
+        if outputs.json
+        else delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), delivery.printed))
+    )
+
+
+def analyse_combined(counts: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> Delivery:
+    result, files = jaxpn.from_combined_counts(**counts, **options), {}
+    if outputs.report:
+        from jaxpn._report.page import render_combined
+
+        files[outputs.report] = render_combined(result)
+    printed = as_json(result.to_dict()) if outputs.json else result._text(warnings=False)
+    return Delivery(printed, list(result.warnings), files)

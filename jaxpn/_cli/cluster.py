@@ -1,0 +1,100 @@
+"""Joining a run on several hosts.
+
+When a peer dies, JAX aborts the process from C++. So the work runs in a child, and the parent explains.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from jaxpn._cli.output import complain
+from jaxpn._errors import InputError
+
+_CHANNELS = "JAXPN_WORKER_CHANNELS"
+_LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
+
+
+class Cluster(NamedTuple):
+    coordinator: str | None
+    processes: int | None
+    process: int | None
+    detect: bool
+    timeout: int
+
+    @property
+    def wanted(self) -> bool:
+        given = [part is not None for part in self[:3]]
+        if any(given) and not all(given) and not self.detect:
+            raise InputError("Give --coordinator, --num-processes and --process-id together.")
+        if self.coordinator is not None and not self.coordinator.rpartition(":")[2].isdecimal():
+            raise InputError(f"--coordinator {self.coordinator!r} has no port. Write it as HOST:PORT.")
+        if self.process is not None and self.processes is not None and not 0 <= self.process < self.processes:
+            raise InputError(f"--process-id {self.process} must be from 0 to {self.processes - 1}.")
+        return self.detect or any(given)
+
+
+def is_worker() -> bool:
+    return _CHANNELS in os.environ
+
+
+def supervise() -> int:
+    """Run this same command as a worker, with the libraries' own output kept in a log."""
+    channels = os.dup(1), os.dup(2), os.pipe()[0]  # the pipe closes when this process dies
+    environment = os.environ | {_CHANNELS: ",".join(map(str, channels))}
+    with tempfile.TemporaryFile() as log:
+        command = [sys.executable, "-P", "-m", "jaxpn", *sys.argv[1:]]
+        status = subprocess.call(command, stdout=log, stderr=log, pass_fds=channels, env=environment)
+        if status in (0, 2, 130):
+            return status
+        log.seek(0)
+        lines = log.read().decode(errors="replace").splitlines()
+    cause = next(
+        (line for line in reversed(lines) if "rror" in line or "Terminating" in line), f"status {status}"
+    )
+    complain(
+        "error",
+        "The run stopped without an answer, because a process died, did not join in time or could not be "
+        f"reached. Check the other processes and --coordinator, then run it again. Cause: {cause[:400]}",
+    )
+    return 1
+
+
+@contextmanager
+def joined(cluster: Cluster) -> Iterator[bool]:
+    """Yield whether this process is the one that reports. Leave only when every process has finished."""
+    if not cluster.wanted:
+        yield True
+        return
+    out, errors, lifeline = map(int, os.environ[_CHANNELS].split(","))
+    log = sys.stderr
+    sys.stdout, sys.stderr = (os.fdopen(own, "w", errors="backslashreplace") for own in (out, errors))
+    threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(1)), daemon=True).start()
+    import jax
+
+    local = cluster.coordinator is not None and cluster.coordinator.rpartition(":")[0] in _LOOPBACK
+    try:
+        try:
+            jax.distributed.initialize(
+                *cluster[:3],
+                initialization_timeout=cluster.timeout,
+                heartbeat_timeout_seconds=cluster.timeout,
+                coordinator_bind_address=cluster.coordinator if local else None,
+            )
+        except ValueError as error:
+            raise InputError(
+                "--distributed found no cluster, such as a Slurm job. Give --coordinator, --num-processes "
+                "and --process-id."
+            ) from error
+        yield jax.process_index() == 0
+        jax.distributed.shutdown()
+    except InputError:
+        jax.distributed.shutdown()  # every process has the same error
+        raise
+    except Exception:
+        sys.stderr = log
+        raise

@@ -1,0 +1,294 @@
+"""The commands and their flags, which carry the names of the Python arguments."""
+
+import csv
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxpn
+from jaxpn._cli import cluster as clusters
+from jaxpn._cli.output import as_json
+from jaxpn._errors import InputError
+
+app = typer.Typer(
+    help="Did the exposure cause this outcome? Bounds and intervals for the probability of necessity.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+Measure = Annotated[str, Option(help="pn, ps, prevented, preventable or pns.")]
+Method = Annotated[str, Option(help="score, or wald for the published Algorithm 1.")]
+Learner = Annotated[str, Option(help="auto, logistic, mlp or superlearner.")]
+Folds = Annotated[int, Option(help="The number of folds.")]
+Repeats = Annotated[int | None, Option(help="Splits to average. By default more for small samples.")]
+Seed = Annotated[int, Option(help="Of everything random.")]
+Level = Annotated[float, Option(help="Of the intervals.")]
+Device = Annotated[str | None, Option(help="cpu, gpu or tpu. By default JAX's choice.")]
+Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
+Report = Annotated[Path | None, Option(help="Write an HTML report to this file.", readable=False)]
+Text = str | None
+Texts = list[str] | None
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxpn {jaxpn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def _analyses() -> Any:
+    from jaxpn._cli import analyses
+
+    analyses.use_cache()
+    return analyses
+
+
+def _listed(texts: Texts) -> list[str]:
+    """Names separated by commas. One that holds a comma goes in double quotes."""
+    lines = (text.replace("\n", " ").replace("\r", " ") for text in texts or ())
+    return [name for row in csv.reader(lines, skipinitialspace=True) for name in row if name.strip()]
+
+
+def _values(texts: Texts) -> Any:
+    return texts[0] if texts and len(texts) == 1 else texts or None
+
+
+def _number_or_name(text: Text, kind: type) -> Any:
+    try:
+        return None if text is None else kind(text)
+    except ValueError:
+        return text
+
+
+def _fraction(name: str, text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*(\d{1,15})\s*/\s*(\d{1,15})\s*", text)):
+        raise InputError(f"--{name} {text!r} is not a count. Write events/total, such as 42/116.")
+    return int(match[1]), int(match[2])
+
+
+@app.command()
+def demo(
+    method: Method = "score",
+    learner: Learner = "auto",
+    folds: Folds = 5,
+    seed: Seed = 0,
+    json: Json = False,
+    report: Report = None,
+) -> None:
+    """Analyse the licorice trial at three time points."""
+    analyses = _analyses()
+    outputs = analyses.Outputs(json, report)
+    outputs.check()
+    analyses.analyse_licorice(
+        {"method": method, "learner": learner, "folds": folds, "seed": seed}, outputs
+    ).deliver()
+
+
+@app.command()
+def estimate(
+    files: Annotated[
+        list[str], Argument(metavar="FILE...", help="A data file, - for stdin, or Parquet files and folders.")
+    ],
+    treatment: Annotated[str, Option(help="The column of the exposure.")],
+    outcome: Annotated[list[str], Option(help="The column of the outcome; several as a,b,c.")],
+    covariates: Annotated[Texts, Option(help="Columns fixed before the exposure, as a,b,c.")] = None,
+    treated: Annotated[
+        Texts, Option(help="The value that means exposed. Repeat the flag for several.")
+    ] = None,
+    control: Annotated[Texts, Option(help="The value to compare with. Repeat the flag for several.")] = None,
+    event: Annotated[
+        Texts, Option(help="A value, or a comparison such as '>0'. Repeat for several values.")
+    ] = None,
+    categorical: Annotated[Texts, Option(help="Numeric covariates that are categories.")] = None,
+    missing: Annotated[str, Option(help="drop or error, for rows without treatment or outcome.")] = "drop",
+    measure: Measure = "pn",
+    method: Method = "score",
+    learner: Learner = "auto",
+    folds: Annotated[str, Option(help="The number of folds, or a column of fold labels.")] = "5",
+    repeats: Repeats = None,
+    seed: Seed = 0,
+    level: Level = 0.95,
+    propensity: Annotated[
+        Text, Option(help="A known number or column, or estimate for observational data.")
+    ] = None,
+    cluster: Annotated[Text, Option(help="A column of groups whose rows are correlated.")] = None,
+    weights: Annotated[Text, Option(help="A column of sampling weights.")] = None,
+    by: Annotated[Text, Option(help="A column of subgroups.")] = None,
+    simultaneous: Annotated[
+        bool, Option("--simultaneous", help="Subgroup intervals that hold all at once.")
+    ] = False,
+    predictions: Annotated[
+        Texts, Option(help="Your own out-of-fold risks, as control,treated columns.")
+    ] = None,
+    predict: Annotated[Text, Option(help="A file of people's covariates, to bound each person.")] = None,
+    training_rows: Annotated[int | None, Option(help="The most rows to fit on. Every row is scored.")] = None,
+    device: Device = None,
+    json: Json = False,
+    report: Report = None,
+    table: Annotated[Path | None, Option(help="Write a tidy CSV table to this file.", readable=False)] = None,
+    format: Annotated[
+        Text, Option(help="csv, tsv, parquet, arrow, excel, stata, spss, sas, xpt or r.")
+    ] = None,
+    sheet: Annotated[
+        Text, Option(help="A workbook's sheet or an R file's data frame, by name or number.")
+    ] = None,
+    encoding: Annotated[Text, Option(help="The text encoding, such as cp1252.")] = None,
+    delimiter: Annotated[Text, Option(help="The character between fields, or tab or space.")] = None,
+    decimal: Annotated[Text, Option(help="The decimal mark.")] = None,
+    thousands: Annotated[Text, Option(help="The thousands separator.")] = None,
+    header_row: Annotated[int | None, Option(help="The row of column names, counting from 1.")] = None,
+    na: Annotated[Texts, Option(help="A value that means missing. Repeat the flag for several.")] = None,
+    date_order: Annotated[Text, Option(help="dmy, mdy or ymd.")] = None,
+    coordinator: Annotated[Text, Option(help="HOST:PORT of process 0, in a run on several hosts.")] = None,
+    num_processes: Annotated[int | None, Option(min=1, help="The processes in that run.")] = None,
+    process_id: Annotated[int | None, Option(help="This process's number, from 0.")] = None,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Let JAX find the processes, as under Slurm.")
+    ] = False,
+    timeout: Annotated[int, Option(min=5, help="Seconds to wait for a silent process.")] = 100,
+) -> None:
+    """Bound the share of exposed cases that the exposure caused, from a data file."""
+    peers = clusters.Cluster(coordinator, num_processes, process_id, distributed, timeout)
+    if peers.wanted and not clusters.is_worker():
+        raise typer.Exit(clusters.supervise())
+    if not _listed(outcome):
+        raise InputError("--outcome is empty. Name the column of the outcome.")
+    flags = locals()
+    reading = (
+        "format",
+        "sheet",
+        "encoding",
+        "delimiter",
+        "decimal",
+        "thousands",
+        "header_row",
+        "na",
+        "date_order",
+    )
+    as_given = ("treatment", "missing", "measure", "method", "learner", "repeats", "seed", "level", "cluster")
+    options = {
+        name: flags[name] for name in (*as_given, "weights", "by", "simultaneous", "training_rows", "device")
+    }
+    options |= {name: _values(flags[name]) for name in ("treated", "control", "event")}
+    options |= {"covariates": _listed(covariates), "categorical": _listed(categorical)}
+    options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
+    options["predictions"] = _listed(predictions) if predictions else None
+    with clusters.joined(peers) as reports:
+        analyses = _analyses()
+        outputs = analyses.Outputs(json, *((report, table) if reports else ()))
+        how_to_read = {name: flags[name] for name in reading}
+        delivery = analyses.analyse_files(files, _listed(outcome), how_to_read, options, outputs, predict)
+    if reports:
+        delivery.deliver()
+
+
+@app.command()
+def counts(
+    treated: Annotated[str, Option(help="Events/total in the trial's exposed arm, such as 42/116.")],
+    control: Annotated[str, Option(help="Events/total in its control arm.")],
+    observational_treated: Annotated[Text, Option(help="Events/total among the exposed in a survey.")] = None,
+    observational_control: Annotated[Text, Option(help="Events/total among its unexposed.")] = None,
+    measure: Measure = "pn",
+    method: Annotated[Text, Option(help="score (the default) or wald; for a trial alone.")] = None,
+    level: Level = 0.95,
+    json: Json = False,
+    report: Report = None,
+) -> None:
+    """Bound it from a trial's counts, alone or with an observational table."""
+    arms = _fraction("treated", treated), _fraction("control", control)
+    analyses, options = _analyses(), {"measure": measure, "level": level}
+    outputs = analyses.Outputs(json, report)
+    outputs.check()
+    if observational_treated is None and observational_control is None:
+        result = jaxpn.from_counts(*arms, method=method or "score", **options)  # type: ignore[arg-type]
+        return analyses.prepare({"A randomized trial": result}, outputs).deliver()
+    if observational_treated is None or observational_control is None:
+        raise InputError("Give --observational-treated and --observational-control together.")
+    if method is not None:
+        raise InputError("--method cannot be combined with an observational table. Leave it out.")
+    tables = {
+        "experimental_treated": arms[0],
+        "experimental_control": arms[1],
+        "observational_treated": _fraction("observational-treated", observational_treated),
+        "observational_control": _fraction("observational-control", observational_control),
+    }
+    analyses.analyse_combined(tables, options, outputs).deliver()
+
+
+@app.command()
+def verify(
+    laws: Annotated[int, Option(help="Random laws to check each function on.")] = 200,
+    seed: Seed = 0,
+    json: Json = False,
+) -> None:
+    """Check every influence function in jaxpn against autodiff. Exits 1 on a failure."""
+    from jaxpn._progress import progress
+    from jaxpn.influence import _verify
+
+    with progress("Verifying"):
+        verification = _verify.verify(laws, seed)
+    print(as_json(verification.to_dict()) if json else verification)
+    raise typer.Exit(0 if verification.passed else 1)
+
+
+@app.command()
+def simulate(
+    design: Annotated[
+        str, Option(help="A built-in design; an unknown name lists them.  [default: paper]")
+    ] = "",
+    control_risk: Annotated[
+        float | None, Option(help="With --treated-risk, a design of constant risks.")
+    ] = None,
+    treated_risk: Annotated[float | None, Option(help="The risk under treatment in that design.")] = None,
+    n: Annotated[int, Option("--n", help="Rows in each trial.")] = 500,
+    replications: Annotated[int, Option(help="Trials to simulate.")] = 1000,
+    lam: Annotated[Texts, Option(help="Where the truth lies, from 0 (lower bound) to 1, as a,b.")] = None,
+    threshold: Annotated[
+        float, Option(help="Power is the chance of showing that the measure exceeds it.")
+    ] = 0.5,
+    measure: Measure = "pn",
+    method: Method = "score",
+    learner: Learner = "auto",
+    folds: Folds = 5,
+    repeats: Repeats = None,
+    seed: Seed = 0,
+    level: Level = 0.95,
+    checkpoint: Annotated[Path | None, Option(help="A file of finished trials, to resume from.")] = None,
+    device: Device = None,
+    json: Json = False,
+) -> None:
+    """Measure bias, width, coverage and power on simulated trials."""
+    flags, risks = locals(), (control_risk, treated_risk)
+    if risks != (None, None) and (None in risks or design):
+        raise InputError("Give either --design, or both --control-risk and --treated-risk.")
+    names = (
+        "n",
+        "replications",
+        "threshold",
+        "measure",
+        "method",
+        "learner",
+        "folds",
+        "repeats",
+        "seed",
+        "level",
+    )
+    study = jaxpn.simulate(
+        (design or "paper") if None in risks else risks,
+        lam=[_number_or_name(text, float) for text in _listed(lam)] or (0.0, 1.0),
+        **{name: flags[name] for name in (*names, "checkpoint", "device")},
+    )
+    print(as_json(study.to_dict()) if json else study)

@@ -1,0 +1,184 @@
+"""Matplotlib figures, made without pyplot, so that no window opens and no global state changes."""
+
+import textwrap
+from collections.abc import Mapping
+from io import BytesIO
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import figure, rc_context
+from matplotlib.ticker import PercentFormatter
+
+from jaxpn._errors import InputError
+from jaxpn._options import check_choice
+from jaxpn._report.phrases import TITLES, confidence, percent, printable
+
+if TYPE_CHECKING:
+    from jaxpn._result import Result
+
+BLUE, ORANGE, GREY = "#1f5f8b", "#c8661b", "#8a949c"
+_STYLE: Any = {
+    "text.parse_math": False,  # a column may be called $x_1$
+    "text.usetex": False,
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+_ARMS = (("control", GREY), ("treated", BLUE))
+_MOST_COVARIATES = 20
+_NEEDS = {
+    "margin": "covariates",
+    "calibration": "covariates",
+    "balance": "covariates",
+    "overlap": "a propensity that varies",
+}
+
+
+class Figure(figure.Figure):
+    def _repr_png_(self) -> bytes:  # notebooks show a plain Figure only once pyplot is loaded
+        content = BytesIO()
+        self.savefig(content, format="png", dpi=100)
+        return content.getvalue()
+
+
+def _figure(height: float, narrow: bool) -> Figure:
+    return Figure(figsize=(3.9 if narrow else 7.2, height), layout="constrained")
+
+
+def _short(label: str, width: int) -> str:
+    label = printable(label)
+    return label if len(label) <= width else label[: width - 1] + "…"
+
+
+def draw(result: "Result", kind: str, narrow: bool = False) -> Figure:
+    if check_choice("kind", kind, ("bounds", *_NEEDS)) == "bounds":
+        return forest(bars({result._wording.event: result}), narrow)
+    found = result._diagnostics[kind]
+    if not found:
+        raise InputError(f"This result has no {kind} plot, which needs {_NEEDS[kind]}. Choose another kind.")
+    with rc_context(_STYLE):
+        plot = {"margin": _margin, "calibration": _calibration, "balance": _balance, "overlap": _overlap}[
+            kind
+        ]
+        return plot(found, narrow)
+
+
+def bars(results: Mapping[str, "Result"]) -> list[tuple[str, Any, str]]:
+    """The label, result and colour of each row of a forest plot."""
+    rows = []
+    for label, result in results.items():
+        rows.append((label, result, BLUE))
+        if len(results) == 1 and result.no_covariates is not result:
+            crude = result._settings["propensity"] is None
+            rows.append(
+                ("without covariates" if crude else "from the arms' risks alone", result.no_covariates, GREY)
+            )
+        rows += [
+            (f"{group._wording.group} (n = {group.n:,})", group, ORANGE) for group in result.groups.values()
+        ]
+    return rows
+
+
+def forest(rows: list[tuple[str, Any, str]], narrow: bool = False) -> Figure:
+    with rc_context(_STYLE):
+        drawn = _figure(1.15 + 0.55 * len(rows), narrow)
+        axes = drawn.subplots()
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        for y, (label, result, colour) in enumerate(rows):
+            low, high = result.interval()
+            axes.plot(
+                [low, high], [y, y], color=colour, linewidth=1.3, marker="|", markersize=8, clip_on=False
+            )
+            width = max(result.upper - result.lower, 0.004)  # a point must still show
+            axes.barh(y, width, 0.24, min(result.lower, 1 - width), color=colour, zorder=3)
+            axes.text(0, y - 0.24, _short(label, 26 if narrow else 62), va="bottom", bbox=backing)
+            axes.text(
+                1, y - 0.24, f"{percent(low)} to {percent(high)}", va="bottom", ha="right", color="0.35"
+            )
+        axes.axvline(0.5, color="black", linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
+        measures, levels = ({getattr(row[1], name) for row in rows} for name in ("measure", "level"))
+        title = TITLES[measures.pop()].capitalize() if len(measures) == 1 else "Share"
+        level = confidence(levels.pop()) if len(levels) == 1 else "confidence"
+        caption = f"Bar: estimated bounds. Line and figures: {level} interval."
+        axes.set(xlim=(-0.005, 1.005), ylim=(len(rows) - 0.6, -0.7), yticks=[], xticks=np.linspace(0, 1, 5))
+        axes.set_xlabel(textwrap.fill(title, 46 if narrow else 90) + "\n" + caption)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.spines["left"].set_visible(False)
+        return drawn
+
+
+def _margin(margin: dict[str, Any], narrow: bool) -> Figure:
+    drawn = _figure(5.2 if narrow else 2.9, narrow)
+    density, near = drawn.subplots(*((2, 1) if narrow else (1, 2)))
+    for side, label, colour in (("lower", "π1 − π0", BLUE), ("upper", "π1 + π0 − 1", ORANGE)):
+        heights = np.array(margin[side]["shares"]) / np.diff(margin["edges"])
+        density.stairs(
+            heights, margin["edges"], color=colour, fill=True, alpha=0.55, label=f"{label} ({side} bound)"
+        )
+        near.plot(margin["t"], margin[side]["near_zero"], color=colour)
+    density.axvline(0, color="black", linewidth=0.8, linestyle=(0, (4, 3)))
+    density.set(title="Fitted margins", xlabel="margin", ylabel="density", xlim=(-1, 1))
+    near.set(title="Share within t of zero", xlabel="t", ylim=(-0.02, 1.02))
+    near.yaxis.set_major_formatter(PercentFormatter(1))
+    drawn.legend(loc="outside lower center", ncols=1 if narrow else 2)
+    return drawn
+
+
+def _calibration(calibration: dict[str, Any], narrow: bool) -> Figure:
+    drawn = _figure(3.0, narrow)
+    axes = drawn.subplots()
+    largest = max(own["rows"] for bins in calibration.values() for own in bins)
+    for arm, colour in _ARMS:
+        predicted, observed, rows = (
+            np.array([own[name] for own in calibration[arm]]) for name in ("predicted", "observed", "rows")
+        )
+        axes.scatter(
+            predicted, observed, 6 + 110 * rows / largest, colour, alpha=0.85, label=arm, clip_on=False
+        )
+    top = min(
+        1.0,
+        1.15
+        * max(max(own["predicted"], own["observed"], 0.01) for bins in calibration.values() for own in bins),
+    )
+    axes.plot([0, top], [0, top], color="black", linewidth=0.8, zorder=0)
+    axes.set(
+        xlabel="out-of-fold risk (area shows the rows)", ylabel="observed share", xlim=(0, top), ylim=(0, top)
+    )
+    axes.legend(markerscale=0.8)
+    return drawn
+
+
+def _balance(balance: list[dict[str, Any]], narrow: bool) -> Figure:
+    shown = sorted(balance, key=lambda row: -abs(row["difference"]))[:_MOST_COVARIATES]
+    drawn = _figure(1.1 + 0.24 * len(shown), narrow)
+    axes, places = drawn.subplots(), range(len(shown))
+    axes.axvspan(-0.1, 0.1, color="0.93", zorder=0)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.plot([row["difference"] for row in shown], places, "o", color=BLUE, label="as observed")
+    if shown[0]["weighted"] is not None:
+        axes.plot(
+            [row["weighted"] for row in shown], places, "D", color=ORANGE, markersize=4.5, label="weighted"
+        )
+        drawn.legend(loc="outside lower center", ncols=2)
+    axes.set_yticks(
+        places, [_short(row["covariate"], 18 if narrow else 36) for row in shown], parse_math=False
+    )
+    reach = max(0.3, *np.abs(axes.get_xlim()))
+    axes.set(xlabel="standardized difference", xlim=(-reach, reach), ylim=(len(shown) - 0.5, -0.5))
+    if len(shown) < len(balance):
+        axes.set_title(f"The largest {len(shown)} of {len(balance)}")
+    return drawn
+
+
+def _overlap(overlap: dict[str, Any], narrow: bool) -> Figure:
+    drawn = _figure(2.7, narrow)
+    axes = drawn.subplots()
+    for arm, colour in _ARMS:
+        axes.stairs(overlap[arm], overlap["edges"], color=colour, fill=True, alpha=0.6, label=arm)
+    axes.set(xlabel="propensity", ylabel="share of the arm", xlim=(0, 1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend()
+    return drawn
