@@ -197,6 +197,7 @@ def score_splits(
     """Sum the scores of a block of rows under every split, in the widest float type that is enabled."""
     dtype = jnp.result_type(float)
     x, y, weight, known = (jnp.asarray(a, dtype) for a in (block.x, block.y, block.weight, block.propensity))
+    known = jnp.where(weight > 0, known, 0.5)  # padding must not divide by zero
     estimand, repeats = nuisance.estimand, len(nuisance.fold_rate)
 
     def one_split(inputs: tuple[Array, Models, Array]) -> Scored:

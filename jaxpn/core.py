@@ -143,9 +143,9 @@ def _estimate(
     varies = propensity is not None and jnp.ndim(propensity) > 0
     known = jnp.broadcast_to(jnp.asarray(x.mean() if propensity is None else propensity, float), n)
 
-    def pad(values: Array, fill: float = 0) -> Array:
+    def pad(values: Array) -> Array:
         widths = [(0, crossfit.padded_length(n) - n)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, widths, constant_values=fill)
+        return jnp.pad(values, widths)
 
     treated_so_far = jnp.cumsum(treated, dtype=jnp.int32)
     controls = n - treated_so_far[-1]
@@ -155,7 +155,7 @@ def _estimate(
     split = crossfit.Split(jax.random.key_data(key), jnp.array([0, controls, n], jnp.int32), False)
     spread = v.std(0, keepdims=True)
     scaled = (v - v.mean(0, keepdims=True)) / jnp.where(spread > 0, spread, 1)
-    block = crossfit.Block(pad(scaled), pad(x), pad(y), pad(jnp.ones(n)), unit, unit, pad(known, 0.5))
+    block = crossfit.Block(pad(scaled), pad(x), pad(y), pad(jnp.ones(n)), unit, unit, pad(known))
 
     if learner is None:
         models = crossfit.Models(crossfit.given_risks(pad(risks), 1), None)  # type: ignore[arg-type]

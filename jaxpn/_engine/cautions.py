@@ -56,8 +56,9 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
             f"{('are free of', 'have')[y]} the outcome. Standard errors and the intervals that assume "
             f"monotonicity are unreliable.{advice}"
         )
-    if method == "wald" and (se == 0).any():
-        which = " and the ".join(name for name, own in zip(("lower", "upper"), se, strict=True) if own == 0)
+    certain = (se == 0) & [raw[0] > 0, raw[1] < 1]  # a limit of 0 or 1 claims nothing
+    if method == "wald" and certain.any():
+        which = " and the ".join(np.array(["lower", "upper"])[certain])
         yield (
             f"The standard error of the {which} bound is 0, so the Wald interval has zero width there and "
             'overstates certainty. Use method="score".'

@@ -11,15 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxpn._inference import sums as column
 from jaxpn._inference.score_test import ScoreTest
-from jaxpn._inference.scores import Estimand, Scores, ratio_influence, ratio_terms, without_rule
+from jaxpn._inference.scores import Estimand, Scores, is_capped, ratio_influence, ratio_terms, without_rule
 from jaxpn._inference.sums import COLUMNS, TARGET, Sums
 
 # Scores as unit vectors: a linear function of the scores then returns its own coefficients.
 _UNIT = np.eye(COLUMNS, dtype=np.float32)
 _FITTED = Scores(*_UNIT[:5])
-_PLAIN = without_rule(
-    _FITTED._replace(treated=_UNIT[column.PLAIN_TREATED], control=_UNIT[column.PLAIN_CONTROL])
-)
+_PLAIN = _FITTED._replace(treated=_UNIT[column.PLAIN_TREATED], control=_UNIT[column.PLAIN_CONTROL])
 
 
 class Bounds(NamedTuple):
@@ -29,6 +27,7 @@ class Bounds(NamedTuple):
     se: Array
     df: Array  # infinite unless rows are clustered
     test: ScoreTest | None  # None for `wald`
+    tie: ArrayLike = 0.0  # from 0 to 1: the upper bound is the lesser of two estimates that may be equal
 
 
 class Estimate(NamedTuple):
@@ -72,7 +71,7 @@ def summarize(
 
     mean, covariance = _pool(sums.total, correction * units.gram)
     row_covariance = _pool(sums.total, sums.gram)[1] if clusters else covariance
-    cells = sums.cells.mean(0)
+    cells, no_tie = sums.cells.mean(0), jnp.zeros_like(count)
 
     def pooled(scores: Scores, rule_cells: Array, exact: ArrayLike) -> Bounds:
         numerators, denominator = ratio_terms(scores, estimand)
@@ -80,10 +79,10 @@ def summarize(
         defined = scale > 0
         scale = jnp.where(defined, scale, 1)
         raw = jnp.where(defined, _dot(numerators, mean) / scale, jnp.nan)
-        influence = ratio_influence(numerators, denominator, raw[:, None], scale)
+        influence = ratio_influence(numerators, denominator[None], raw[:, None], scale)
         variance = _variance(influence, covariance)
         if method == "wald":
-            return Bounds(raw, _sqrt(variance), df, None)
+            return Bounds(raw, _sqrt(variance), df, None, no_tie)
         design_effect = jnp.ones_like(raw)
         if clusters:
             by_row = _variance(influence, row_covariance)
@@ -92,18 +91,24 @@ def summarize(
         terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
         spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
         test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, design_effect, estimand, exact)
-        return Bounds(raw, _sqrt(variance), df, test)
+        return Bounds(raw, _sqrt(variance), df, test, no_tie)
 
     both = jnp.stack([cells[0], cells[0]])
     plain = np.array([column.PLAIN_CONTROL, column.PLAIN_TREATED])
-    no_covariates = pooled(_PLAIN, both, simple)
+    capped = is_capped(Scores(*(_dot(score, mean) for score in _PLAIN)), estimand)
+    no_covariates = pooled(without_rule(_PLAIN, capped), both.at[1].multiply(~capped), simple)
+    # pns is at most the lesser of μ1 and 1 - μ0. Unless they lie well apart, its limit allows for both.
+    difference = _PLAIN.treated + _PLAIN.control - _PLAIN.target
+    distance = jnp.abs(_dot(difference, mean)) / jnp.maximum(_sqrt(_variance(difference, covariance)), 1e-30)
+    tie = jnp.where(estimand.conditional, 0, jnp.clip(2 - distance / 2, 0, 1))
+    no_covariates = no_covariates._replace(tie=tie)
     if not fitted:
         bounds = monotone = no_covariates
     elif method == "wald":
         monotone = pooled(without_rule(_FITTED), both, False)
         one_split = partial(_algorithm_1, estimand=estimand)
         raws, variances = jax.vmap(one_split)(sums, arms, units._replace(gram=correction * units.gram))
-        bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None)
+        bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None, no_tie)
     else:
         bounds, monotone = pooled(_FITTED, cells[1:], False), pooled(without_rule(_FITTED), both, False)
     fell_back = jnp.isnan(monotone.raw[0])
@@ -128,7 +133,7 @@ def _pool(total: Array, gram: Array) -> tuple[Array, Array]:
 
 def _between(values: Array) -> Array:
     """The sample covariance over splits; zero for one split."""
-    centred = values - values.mean(0)
+    centred = values - values.mean(0, keepdims=True)
     return (centred[:, :, None] * centred[:, None]).sum(0) / max(len(values) - 1, 1)
 
 
@@ -140,7 +145,8 @@ def _algorithm_1(sums: Sums, arms: Array, units: Clusters, estimand: Estimand) -
     # A fold that holds every exposed case has no μ11 to divide by; it borrows the whole sample's.
     training_risk = jnp.where(training_risk > 0, training_risk, cases.sum() / size.sum())
     scale = jnp.where(estimand.conditional, training_risk, 1)[:, None]
-    plug_in = (sums.plug_in[:, 1:] / sums.plug_in[:, :1] / scale)[:, :, None]
+    deltas = sums.plug_in[:, 1:] / sums.plug_in[:, :1] / scale
+    plug_in = jnp.stack([deltas[:, 0], 1 - deltas[:, 1]], axis=1)[:, :, None]  # it cancels out of pns
 
     numerators, denominator = ratio_terms(_FITTED, estimand)
     target = _UNIT[None, None, TARGET]

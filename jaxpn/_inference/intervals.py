@@ -72,7 +72,8 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
     quantiles = ndtri(jnp.stack([level, (1 + level) / 2, jnp.maximum(level, 0.75)]))
 
     def at(z: Array) -> Array:
-        critical = to_student(z, bounds.df)
+        upper = jnp.where(bounds.tie > 0, -ndtri(ndtr(-z) / (1 + bounds.tie)), z)  # Bonferroni's share
+        critical = to_student(jnp.stack([z, upper]), bounds.df)
         if bounds.test is None:
             return raw + outward * critical * bounds.se
         return score_limits(bounds.test, critical)

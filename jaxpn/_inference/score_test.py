@@ -109,7 +109,7 @@ def score_limits(test: ScoreTest, critical: Array) -> Array:
 
     def refine(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         start, width = bracket
-        kept = _statistic(test, value(start + width * grid)) <= critical
+        kept = _statistic(test, value(start + width * grid)) <= critical[:, None]
         last_rejected = jnp.where(kept, grid, 2).min(1, keepdims=True) - grid[0, 1]
         return start + width * jnp.clip(last_rejected, 0, 1), width / _GRID_STEPS
 

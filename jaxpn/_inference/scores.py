@@ -103,9 +103,15 @@ def row_scores(rows: Observed, estimand: Estimand) -> Scores:
     return Scores(*jnp.broadcast_arrays(target, treated, control, lower, upper))
 
 
-def without_rule(scores: Scores) -> Scores:
+def without_rule(scores: Scores, capped: ArrayLike = False) -> Scores:
     """Take the control arm everywhere: the Tian-Pearl ratios, and the monotone value as `lower`."""
-    return scores._replace(lower=scores.control, upper=scores.target - scores.control)
+    upper = jnp.where(capped, scores.treated, scores.target - scores.control)
+    return scores._replace(lower=scores.control, upper=upper)
+
+
+def is_capped(means: Scores, estimand: Estimand) -> Array:
+    """Whether the treated arm's risk caps the Tian-Pearl upper bound. In a ratio, clipping at 1 does that."""
+    return jnp.logical_not(estimand.conditional) & (means.treated < means.target - means.control)
 
 
 def ratio_terms(scores: Scores, estimand: Estimand) -> tuple[Array, Array]:

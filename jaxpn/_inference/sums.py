@@ -21,13 +21,13 @@ class Sums(NamedTuple):
     count: Array  # (F,) rows
     # Among (all rows, d_L = 1, d_U = 1): for controls Σu, Σuy, Σu², the same for the treated, and Σ target.
     cells: Array  # (3, 7); u is a row's weight in its arm's residual
-    plug_in: Array  # (F, 3) over a fold's training rows: target and the numerators of L and U
+    plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
 
 
 def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> Array:
     """The (7, n) score columns, times the sampling weight."""
     bare = row_scores(plain, estimand)
-    return weight * jnp.stack([*row_scores(rows, estimand), bare.treated, bare.control])
+    return weight[None] * jnp.stack([*row_scores(rows, estimand), bare.treated, bare.control])
 
 
 def products(left: Array, right: Array) -> Array:
@@ -39,7 +39,7 @@ def fold_sums(scores: Array, member: Array) -> tuple[Array, Array, Array]:
     """`total`, `gram` and `count`, for an (F, n) mask of each fold's rows."""
 
     def one_fold(inside: Array) -> tuple[Array, Array, Array]:
-        kept = jnp.where(inside, scores, 0)
+        kept = jnp.where(inside[None], scores, 0)
         return kept.sum(1), products(kept, scores), inside.sum(dtype=scores.dtype)
 
     if len(member) == 1:  # rows outside the one fold are padding, whose scores are zero already
@@ -61,7 +61,7 @@ def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
     rows = switch_labels(rows, estimand)
     target = weight * row_weights(rows, estimand)[0]
     lower = jnp.maximum(rows.treated_risk - rows.control_risk, 0)
-    upper = jnp.minimum(rows.treated_risk, 1 - rows.control_risk)
+    upper = jnp.maximum(rows.treated_risk + rows.control_risk - 1, 0)
     return jnp.stack([target.sum(), (target * lower).sum(), (target * upper).sum()])
 
 

@@ -24,7 +24,10 @@ _MOST_PEOPLE = 100
 _FIGURES = {
     "overlap": "Overlap. Everyone needs comparable people in the other arm, so mass near 0 or 1 is bad.",
     "margin": "Margins. {margin[caveat]}",
-    "calibration": "Calibration. Points near the line mean that the fitted risks match what happened.",
+    "calibration": (
+        "Calibration. Points near the line mean that the fitted risks match what happened. Where the risks "
+        "hardly vary, leaving a row out moves its risk away from its outcome, which scatters the points."
+    ),
     "balance": "Balance. Treated minus control, in standard deviations. In a large trial all lie near zero.",
 }
 

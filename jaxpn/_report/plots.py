@@ -166,7 +166,7 @@ def _balance(balance: list[dict[str, Any]], narrow: bool) -> Figure:
     axes.set_yticks(
         places, [_short(row["covariate"], 18 if narrow else 36) for row in shown], parse_math=False
     )
-    reach = max(0.3, *np.abs(axes.get_xlim()))
+    reach = max(0.34, *np.abs(axes.get_xlim()))
     axes.set(xlabel="standardized difference", xlim=(-reach, reach), ylim=(len(shown) - 0.5, -0.5))
     if len(shown) < len(balance):
         axes.set_title(f"The largest {len(shown)} of {len(balance)}")

@@ -64,7 +64,9 @@ def bounds(sampled: Array, question: Question, design: Design) -> dict[str, Arra
         # Under monotonicity one of the two events always holds, so Fréchet's lower bound is attained.
         "monotone": share(overall + mean(contrary) - 1, overall),
         "plain lower": share(plain_factual + plain_contrary - 1, plain_factual),
-        "plain upper": share(plain_contrary, plain_factual),
+        "plain upper": jnp.where(
+            question.conditional, plain_contrary / plain_factual, jnp.minimum(plain_factual, plain_contrary)
+        ),
     }
 
 

@@ -21,9 +21,9 @@ def refused_quickly(message):
 
 def test_encoded_width():
     rng = np.random.default_rng(0)
-    data = {f"x{j}": rng.permutation(1000) % 200 for j in range(51)}
-    assert encode(data, list(data)[:50], list(data)[:50])[0].width == 9950
-    with refused_quickly("10,149 columns, and the limit is 2,000"):
+    data = {f"x{j}": rng.permutation(1000) % 200 for j in range(11)}
+    assert encode(data, list(data)[:10], list(data)[:10])[0].width == 1990
+    with refused_quickly("2,189 columns, and the limit is 2,000"):
         encode(data, categorical=list(data))
 
 

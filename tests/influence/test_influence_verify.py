@@ -73,7 +73,7 @@ def test_treating_an_estimated_propensity_as_known_fails(monkeypatch):
     ("name", "broken"),
     [
         ("ratio_influence", lambda numerator, denominator, ratio, scale: numerator / scale - ratio),
-        ("without_rule", lambda found: found._replace(lower=found.control)),
+        ("without_rule", lambda found, capped=False: found._replace(lower=found.control)),
     ],
 )
 def test_a_broken_ratio_or_rule_fails(monkeypatch, name, broken):

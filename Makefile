@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench reproduce studies
+
+demo: $(VENV)/.core
+	$(BIN)/jaxpn demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m bench.run
+
+reproduce: $(VENV)/.bench
+	$(BIN)/python -m bench.studies.paper
+
+studies: $(VENV)/.bench
+	$(BIN)/python -m bench.studies.coverage
+	$(BIN)/python -m bench.studies.designs
+	$(BIN)/python -m bench.studies.combined
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,176 @@
+"""Several devices, several processes on loopback, and lowering for accelerators."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import polars as pl
+import pytest
+from plain import COLUMNS, GIVEN, trial
+
+import jaxpn
+from jaxpn._compiling import Program
+from jaxpn.learners import MLP, Logistic, Stack
+
+ROWS = 20_000
+FLAGS = ["--treatment", "x", "--outcome", "y", "--json"]
+FITTED = [*FLAGS, "--covariates", "v1,v2", "--learner", "mlp", "--repeats", "1"]
+SAME_RISKS = [*FLAGS, "--predictions", "risk0,risk1", "--cluster", "site", "--weights", "w"]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Two files of unequal length, sorted by arm."""
+    folder, frame = tmp_path_factory.mktemp("parts"), pl.DataFrame(trial(ROWS)).sort("x", maintain_order=True)
+    frame[:4000].write_parquet(folder / "a.parquet")
+    frame[4000:].write_parquet(folder / "b.parquet")
+    return [folder / "a.parquet", folder / "b.parquet"]
+
+
+def alone(files, flags):
+    fitted = COLUMNS | {"learner": "mlp", "repeats": 1}
+    return jaxpn.estimate(
+        files, **fitted if flags is FITTED else GIVEN | {"cluster": "site", "weights": "w"}
+    ).to_dict()
+
+
+def assert_agrees(found, expected, flags):
+    tolerance = 0.1 * expected["lower_se"] if flags is FITTED else 1e-9
+    for name in ("raw", "lower_se", "upper_se", "interval"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=tolerance)
+    assert found["n"] == ROWS and found["diagnostics"]["inspected_rows"] == ROWS
+
+
+def test_four_devices_agree_with_one(files):
+    program = """
+import json, sys, jaxpn
+from jaxpn._cli import run
+from jaxpn._engine import programs
+for arguments in json.loads(sys.argv[1]): assert run(arguments) == 0; print("---")
+for own in programs.fit, programs.score: assert all(dict(key[1])["mesh"].size == 4 for key in own._entries)
+study = jaxpn.simulate(n=100, replications=8, learner="logistic", method="wald")
+print(study.draws["estimates"].tolist())
+"""
+    commands = json.dumps([["estimate", *map(str, files), *flags] for flags in (FITTED, SAME_RISKS)])
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", program, commands], env=environment, text=True)
+    *answers, draws = map(json.loads, printed.split("---"))
+    for found, flags in zip(answers, (FITTED, SAME_RISKS), strict=True):
+        assert found["settings"]["runtime"]["devices"] == 4
+        assert_agrees(found, alone(files, flags), flags)
+    expected = jaxpn.simulate(n=100, replications=8, learner="logistic", method="wald").draws["estimates"]
+    np.testing.assert_allclose(draws, expected, atol=1e-4)
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def start(*arguments_of_each):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        for number, arguments in enumerate(arguments_of_each):
+            joining = [
+                "--coordinator",
+                address,
+                "--num-processes",
+                2,
+                "--process-id",
+                number,
+                "--timeout",
+                30,
+            ]
+            command = map(str, [sys.executable, "-m", "jaxpn", "estimate", *arguments, *joining])
+            started.append(
+                subprocess.Popen(list(command), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+            )
+        return started
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.mark.parametrize("flags", [FITTED, SAME_RISKS], ids=["own files", "one list to divide"])
+def test_two_processes_agree_with_one(files, flags, start):
+    shares = [[file] for file in files] if flags is FITTED else [files, files]
+    processes = start(*([*own, *flags] for own in shares))
+    (printed, errors), silent = (process.communicate(timeout=200) for process in processes)
+    assert [process.returncode for process in processes] == [0, 0], errors
+    assert not errors and silent == ("", "")
+    assert json.loads(printed)["settings"]["runtime"]["processes"] == 2
+    assert_agrees(json.loads(printed), alone(files, flags), flags)
+
+
+def test_bad_input_on_one_process_stops_both(files, start, tmp_path):
+    pl.read_parquet(files[1]).with_columns(w=-1.0).write_parquet(tmp_path / "bad.parquet")
+    report = ["--report", tmp_path / "report.html"]
+    for process in start([files[0], *SAME_RISKS, *report], [tmp_path / "bad.parquet", *SAME_RISKS, *report]):
+        printed, errors = process.communicate(timeout=200)
+        assert (
+            process.returncode == 2 and not printed and "'w' has -1" in errors and "Traceback" not in errors
+        )
+    assert not report[1].exists()
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_one_process_dies_the_other_stops_and_writes_nothing(files, start, tmp_path, victim):
+    pipe, report = tmp_path / "pipe", tmp_path / "report.html"
+    os.mkfifo(pipe)
+    processes = start(
+        *([pipe if own == victim else files[own], *FITTED, "--report", report] for own in (0, 1))
+    )
+    deadline = time.monotonic() + 120
+    while True:  # the victim opens its data only after it has joined
+        try:
+            writer = os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)
+            break
+        except OSError:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+    processes[victim].kill()
+    printed, errors = processes[1 - victim].communicate(timeout=120)
+    os.close(writer)
+    assert processes[1 - victim].returncode == 1 and not printed and not report.exists()
+    assert errors.startswith("error: The run stopped without an answer") and errors.count("\n") == 1
+
+
+def test_every_program_lowers_for_cuda_and_tpu_without_the_host(monkeypatch):
+    lowered = {}
+
+    def lower(program, *arrays, **static):
+        function = jax.jit(partial(program.function, **static))
+        exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arrays)
+        lowered.setdefault(program.function.__name__, []).append(exported.mlir_module())
+        shapes = exported.out_tree.unflatten(exported.out_avals)
+        return jax.tree.map(lambda shape: np.full(shape.shape, 0.5).astype(shape.dtype), shapes)
+
+    monkeypatch.setattr(Program, "__call__", lower)
+    monkeypatch.setattr("jaxpn._engine.analysis.is_traceable", lambda _: False)  # no need to lower twice
+    result = jaxpn.estimate(trial(40_000), **COLUMNS, repeats=1)
+    result.interval(), result.predict(trial(10))
+    small = Stack([Logistic(), MLP()])
+    jaxpn.estimate(trial(), **COLUMNS, learner=small, method="wald", cluster="site", propensity="estimate")
+    jaxpn.from_counts((5, 9), (2, 9))
+    jaxpn.simulate(learner="logistic", replications=2)
+
+    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jaxpn."))
+    programs = {
+        own.function.__name__
+        for module in modules
+        for own in vars(module).values()
+        if isinstance(own, Program)
+    }
+    assert set(lowered) == programs
+    # A fit is one program, so one that never calls the host cannot move data step by step.
+    for text in (text for texts in lowered.values() for text in texts):
+        assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)|@lapack", text)
