@@ -1,17 +1,13 @@
-"""The cost of `derive` on 10^6 atoms, in warm evaluations of the jitted functional.
+"""The cost of `derive` on 10^6 atoms, in warm evaluations of the jitted functional."""
 
-Run: python bench/derive.py
-"""
-
-import json
 import statistics
-import time
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from scipy.special import expit
 
+from bench.trials import timed
 from jaxpn.influence import derive, parts, quadrature, table
 
 NODES = 500  # on each of two covariates, with four atoms to a stratum
@@ -24,9 +20,7 @@ def lower_bound(prob: jax.Array) -> jax.Array:
 
 
 def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    return timed(lambda: jax.block_until_ready(call()))[0]
 
 
 def measure() -> dict:
@@ -50,7 +44,3 @@ def measure() -> dict:
         "ratio": derive_seconds / functional_seconds,
         "first_call_seconds": first,
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))

@@ -9,6 +9,13 @@ import numpy as np
 from scipy.special import expit
 
 
+class Line(NamedTuple):
+    name: str
+    ratio: float
+    target: str
+    detail: str
+
+
 class Trial(NamedTuple):
     x: np.ndarray
     y: np.ndarray

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxpn._runtime import on_cpu
+from jaxpn._runtime import default_device, on_cpu
 
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
 _rehearsal: ContextVar[list[str] | None] = ContextVar("rehearsal", default=None)
@@ -43,7 +43,7 @@ class Program:
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
-        settings = jax.config.jax_default_device, jax.config.jax_enable_x64
+        settings = default_device(), jax.enable_x64.value
         key = self.function.__name__, tuple(static.items()), tree, tuple(map(_type_of, leaves)), settings
         entry, started = self._entries.pop(key, None), _rehearsal.get()
         if entry is None:

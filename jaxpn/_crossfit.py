@@ -25,8 +25,8 @@ _BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
 class Split(NamedTuple):
     """How rows fall into folds. It holds no outcome."""
 
-    key: Array  # raw key data
-    edges: Array  # units are numbered stratum by stratum; these are the strata's limits
+    key: Any  # raw key data
+    edges: Any  # units are numbered stratum by stratum; these are the strata's limits
     given: ArrayLike  # rows carry their own fold labels
 
 
@@ -53,20 +53,20 @@ class Nuisance(NamedTuple):
     """What scoring needs besides the models."""
 
     estimand: Estimand
-    fold_rate: Array  # (repeat, fold): the chance of treatment, where it is the same for every row
-    sample_rate: Array  # the same for the scores without covariates
+    fold_rate: Any  # (repeat, fold): the chance of treatment, where it is the same for every row
+    sample_rate: Any  # the same for the scores without covariates
     varies: ArrayLike  # use `Block.propensity` instead
-    arm_risks: Array  # (2,) the constant risks of the scores without covariates
-    clip: Array  # (2,) limits on a fitted propensity
+    arm_risks: Any  # (2,) the constant risks of the scores without covariates
+    clip: Any  # (2,) limits on a fitted propensity
 
 
 class Scored(NamedTuple):
     sums: Sums  # a leading axis of repeats
-    clipped: Array  # (repeat,) rows whose fitted propensity was clipped
-    risks: Array | None  # (2 or 3, n) control risk, treated risk and a fitted propensity; mean over repeats
-    rule_shares: Array | None  # (2, n) the share of repeats with d_L = 1 and with d_U = 1
-    scores: Array | None  # (repeat, 7, n), for summing within clusters
-    folds: Array | None  # (repeat, n), likewise
+    clipped: Any  # (repeat,) rows whose fitted propensity was clipped
+    risks: Any  # (2 or 3, n) control risk, treated risk and a fitted propensity; mean over repeats
+    rule_shares: Any  # (2, n) the share of repeats with d_L = 1 and with d_U = 1
+    scores: Any  # (repeat, 7, n), for summing within clusters
+    folds: Any  # (repeat, n), likewise
 
 
 def padded_length(n: int) -> int:
@@ -217,7 +217,10 @@ def score_splits(
         if models.treatment is None:
             propensity = jnp.where(nuisance.varies, known, fold_rate[fold])
             plain_rate = jnp.where(nuisance.varies, known, nuisance.sample_rate)
-            plain, fitted = Observed(x, y, *nuisance.arm_risks, plain_rate), propensity
+            plain, fitted = (
+                Observed(x, y, nuisance.arm_risks[0], nuisance.arm_risks[1], plain_rate),
+                propensity,
+            )
             rows = Observed(x, y, risks[0], risks[1], propensity)
         else:
             fitted = own_fold(predict(models.treatment)[:, 0])
@@ -231,7 +234,7 @@ def score_splits(
             member = member & (fold[None] == jnp.arange(folds)[:, None])
 
             def in_training(risks: Array, inside: Array) -> Array:
-                predicted = Observed(x, y, *risks.astype(dtype), propensity)
+                predicted = Observed(x, y, risks[0].astype(dtype), risks[1].astype(dtype), propensity)
                 return plug_in_sums(predicted, jnp.where(inside, 0, weight), estimand)
 
             plug_in = jax.vmap(in_training)(jnp.broadcast_to(all_risks, (folds, 2, len(x))), member)

@@ -140,7 +140,7 @@ class Result:
         found = self._analysis.found
         delta = found.no_covariates.raw[0], found.no_covariates.se[0]
         rest = self.level, self._family, float(self._bounds.df)
-        return Monotone(*(MonotoneEstimate(*_pair(own), *rest) for own in (delta, found.monotone)))
+        return Monotone(*(MonotoneEstimate(a, b, *rest) for a, b in map(_pair, (delta, found.monotone))))
 
     @property
     def effects(self) -> dict[str, Any]:

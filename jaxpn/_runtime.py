@@ -24,9 +24,13 @@ def local_devices(device: str | None) -> list[Any]:
         ) from error
 
 
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def on_cpu() -> bool:
-    device = jax.config.jax_default_device
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return default_device().platform == "cpu"
 
 
 def runtime(device: str | None) -> dict[str, Any]:

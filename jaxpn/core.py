@@ -78,7 +78,9 @@ def estimate(
     repeats = crossfit.default_repeats(len(x), method) if repeats is None else repeats
     learner, static = as_learner(learner), _static(method, folds, repeats)
     run = _compiled if is_traceable(learner) else _estimate
-    return run(key, x, y, v, None, propensity, _estimand(measure, propensity), learner=learner, **static)
+    return run(
+        key, x, jnp.asarray(y), v, None, propensity, _estimand(measure, propensity), learner=learner, **static
+    )
 
 
 def from_risks(
@@ -175,7 +177,7 @@ def _estimate(
     )
     found = summarize(scored.sums, arms, estimand, not varies, None, method=method)
     delta = jnp.stack([found.no_covariates.raw[0], found.no_covariates.se[0]])
-    return Fit(found.bounds, found.no_covariates, jnp.stack([delta, found.monotone]), scored.risks.T[:n])  # type: ignore[union-attr]
+    return Fit(found.bounds, found.no_covariates, jnp.stack([delta, found.monotone]), scored.risks.T[:n])
 
 
 _compiled = partial(jax.jit, static_argnames=("learner", "method", "folds", "repeats"))(_estimate)

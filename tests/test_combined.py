@@ -161,7 +161,9 @@ def test_the_two_sided_interval_guards_both_sides_only_when_the_bounds_are_close
 def test_the_result_prints_a_sentence_and_can_be_computed_again_from_its_json():
     result = combine(ORDINARY, level=0.9)
     text = " ".join(str(result).split())
-    assert text.startswith("Of those who were exposed and had the outcome, an estimated 37.5% to 62.5% would")
+    assert text.startswith(
+        "Of those with the exposure who had the outcome, an estimated 37.5% to 62.5% would"
+    )
     assert "one random sample" in text and "90% confidence" in text
     record = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert record["schema"] == 1 and record["interval"] == list(result.interval())
@@ -181,10 +183,10 @@ def test_the_result_prints_a_sentence_and_can_be_computed_again_from_its_json():
             lambda: combine([*DEATHS[:2], (0, 1000), DEATHS[3]]),
             "Nobody in the observational table was exposed",
         ),
-        (lambda: combine(DEATHS, measure="rr"), "measure must be"),
-        (lambda: combine(DEATHS, level=95), "level must be"),
+        (lambda: combine(DEATHS, measure="rr"), "measure='rr'"),
+        (lambda: combine(DEATHS, level=95), "level=95"),
         (lambda: combine(DEATHS).interval(side="left"), "side must be"),
-        (lambda: combine(DEATHS).pvalue(50), "threshold must be"),
+        (lambda: combine(DEATHS).pvalue(50), "threshold=50"),
     ],
 )
 def test_bad_input_is_named(call, message):

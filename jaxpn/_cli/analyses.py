@@ -80,13 +80,9 @@ def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None)
         printed = text.blocks(
             overall, *(f"{text.paragraph(f'Individuals, {k}')}\n{own}" for k, own in individuals)
         )
-    warnings = [message for own in (*results.values(), *predictions.values()) for message in own.warnings]
-    if several:
-        shared = set.intersection(*(set(own.warnings) for own in results.values()))
-        warnings = [
-            m if m in shared else f"{label}: {m}" for label, own in results.items() for m in own.warnings
-        ]
-        warnings += [message for own in predictions.values() for message in own.warnings]
+    shared = set.intersection(*(set(own.warnings) for own in results.values()))
+    warnings = [m if m in shared else f"{label}: {m}" for label, own in results.items() for m in own.warnings]
+    warnings += [message for own in predictions.values() for message in own.warnings]
     return Delivery(printed, warnings, files)
 
 

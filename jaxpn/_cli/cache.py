@@ -17,7 +17,7 @@ import xxhash
 from jax.experimental import serialize_executable
 
 from jaxpn._atomic import write_atomically
-from jaxpn._runtime import versions
+from jaxpn._runtime import default_device, versions
 
 _MOST_ENTRIES = 200
 
@@ -64,7 +64,7 @@ class DiskStore:
         return self._folder / f"{xxhash.xxh3_128(self._stamp + spelled.encode()).hexdigest()}.program"
 
     def load(self, key: Hashable) -> Any | None:
-        path, device = self._path(key), jax.config.jax_default_device or jax.local_devices()[0]
+        path, device = self._path(key), default_device()
         with suppress(Exception):
             content = path.read_bytes() if path else b""
             if path and content[:16] == _checksum(path, content[16:]):
@@ -72,9 +72,9 @@ class DiskStore:
                     path.touch()
                 if b"lapack_" in content:
                     _load_lapack()
-                return serialize_executable.deserialize_and_load(
-                    *pickle.loads(content[16:]), backend=device.client, execution_devices=[device]
-                )
+                code, inputs, outputs = pickle.loads(content[16:])
+                load = serialize_executable.deserialize_and_load
+                return load(code, inputs, outputs, backend=device.client, execution_devices=[device])
         return None
 
     def save(self, key: Hashable, executable: Any) -> None:

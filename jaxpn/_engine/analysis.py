@@ -106,7 +106,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
                 models = fit()
                 if compiling:
                     sums = scorer.first_sums(models, nuisance, method)
-                    clusters = None if census.cluster_keys is None else Clusters(sums.gram, sums.count)
+                    clusters = None if census.cluster_keys is None else Clusters(sums.gram, sums.size)
                     programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
         models = fit()
         warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits

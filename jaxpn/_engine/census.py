@@ -38,7 +38,7 @@ class Census:
     rate: float | None  # the stated chance of treatment, if it is one number
     dropped: dict[str, int]
     cluster_keys: np.ndarray | None
-    cluster_arms: np.ndarray | None  # 1: only controls, 2: only treated, 3: both
+    cluster_arms: Any  # 1: only controls, 2: only treated, 3: both
     fold_keys: np.ndarray | None
     groups: dict[Value, int]
 
@@ -71,7 +71,7 @@ class Census:
 
     @cached_property
     def _cluster_units(self) -> np.ndarray:
-        return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)  # type: ignore[arg-type]
+        return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)
 
     def split(self, seed: int) -> Split:
         sizes = (
@@ -80,7 +80,7 @@ class Census:
             else np.bincount(self.cluster_arms, None, 4)[1:]
         )
         key = np.array([seed >> 32, seed % 2**32], np.uint32)
-        return Split(key, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))  # type: ignore[arg-type]
+        return Split(key, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))
 
     def numbered(self, pieces: Iterator[Piece]) -> Iterator[tuple[Piece, Block]]:
         """Each piece with its rows as a block without `v`. A row's number does not depend on the chunking."""
@@ -96,15 +96,15 @@ class Census:
                 unit += piece.x * (so_far + (treated - 1) - unit)  # quicker than a branch on random arms
                 controls, treated = controls + n - int(so_far[-1]), treated + int(so_far[-1])
             else:
-                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]  # type: ignore[arg-type]
+                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]
             label = (
                 unit
                 if self.fold_keys is None
                 else np.searchsorted(self.fold_keys, piece.fold).astype(np.int32)
-            )  # type: ignore[arg-type]
-            weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale  # type: ignore[operator]
+            )
+            weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale
             known = piece.propensity if self.assignment == "known" else np.zeros(n, np.int8)
-            yield piece, Block(None, piece.x, piece.y, weight, unit, label, known)  # type: ignore[arg-type]
+            yield piece, Block(None, piece.x, piece.y, weight, unit, label, known)
 
 
 def take_census(cohort: Cohort) -> Census:

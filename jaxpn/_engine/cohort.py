@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -28,16 +28,16 @@ from jaxpn._errors import InputError
 
 
 class Piece(NamedTuple):
-    """Rows in use. A field is None where the request names no column for it."""
+    """Rows in use. An array is None where the request names no column for it."""
 
     table: Table
     x: np.ndarray
     y: np.ndarray
-    weight: np.ndarray | None
-    propensity: np.ndarray | None
-    cluster: np.ndarray | None  # keys
-    fold: np.ndarray | None  # keys
-    risks: np.ndarray | None
+    weight: Any
+    propensity: Any
+    cluster: Any  # keys
+    fold: Any  # keys
+    risks: Any
     dropped: Counter[str]
 
 

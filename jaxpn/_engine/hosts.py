@@ -43,7 +43,7 @@ def add(local: T) -> T:
     """The sum over hosts of a pytree of arrays, in the same order everywhere."""
     leaves, tree = jax.tree.flatten(local)
     parts = gather(lambda: [np.asarray(leaf) for leaf in leaves])
-    return tree.unflatten([reduce(np.add, same) for same in zip(*parts, strict=True)])
+    return jax.tree.unflatten(tree, [reduce(np.add, same) for same in zip(*parts, strict=True)])
 
 
 def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:

@@ -135,7 +135,7 @@ def _names(names: Any) -> tuple[Any, ...]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1):
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0:
         return [_plain(item) for item in value]
     value = value.item() if hasattr(value, "item") else value
     finite = not isinstance(value, float) or np.isfinite(value)

@@ -144,10 +144,10 @@ class Scorer:
             for n, block, scored in self._scored(models, nuisance, method):
                 merged.add(n, block, scored)
                 if all_risks is not None:
-                    all_risks[:, start : start + n] = scored.risks[:, :n]  # type: ignore[index]
+                    all_risks[:, start : start + n] = scored.risks[:, :n]
                 first = census.first_row + start
                 rows = chosen[slice(*chosen.searchsorted([first, first + n]))] - first
-                own = Inspected(block, scored.risks.T, scored.rule_shares.T)  # type: ignore[union-attr]
+                own = Inspected(block, scored.risks.T, scored.rule_shares.T)
                 inspected.append(jax.tree.map(lambda a: a[rows], own))  # noqa: B023
                 start += n
                 advance(n)
@@ -172,15 +172,15 @@ class _Merger:
         self._membership = np.zeros((repeats, folds, clusters or 0), bool)
 
     def add(self, n: int, block: Block, scored: Scored) -> None:
-        self.sums = Sums(*map(np.add, self.sums, scored.sums))
+        self.sums = jax.tree.map(np.add, self.sums, scored.sums)
         self.clipped += scored.clipped
         if self._totals is None:
             return
         units = np.asarray(block.unit[:n])
         for repeat, totals in enumerate(self._totals):
             for column, total in enumerate(totals):
-                np.add.at(total, units, scored.scores[repeat, column, :n])  # type: ignore[index]
-            self._membership[repeat, scored.folds[repeat, :n] % self._folds, units] = True  # type: ignore[index]
+                np.add.at(total, units, scored.scores[repeat, column, :n])
+            self._membership[repeat, scored.folds[repeat, :n] % self._folds, units] = True
 
     def clusters(self) -> Clusters | None:
         if self._totals is None:

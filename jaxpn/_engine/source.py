@@ -37,7 +37,7 @@ class Columns(NamedTuple):
 
     def names(self, covariates: bool = True) -> list[str]:
         names = [name for name in self[:-1] if name is not None] + list(self.covariates) * covariates
-        return list(dict.fromkeys(names))  # type: ignore[arg-type]
+        return list(dict.fromkeys(names))
 
 
 class Source:
@@ -69,7 +69,7 @@ class Source:
             treatment=resolve(request.treatment),
             outcome=resolve(request.outcome),
             covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
-            **{role: None if name is None else resolve(name) for role, name in roles.items()},  # type: ignore[arg-type]
+            **{role: None if name is None else resolve(name) for role, name in roles.items()},
         )
         _refuse_double_roles(self.columns)
         if not self.streamed and self.table.n == 0:

@@ -61,7 +61,7 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
 
     size = room(len(covariates))
     chosen = None if size == census.n else spread_rows(census.n, size, request.seed)
-    tables, blocks, notes = [], [], []
+    tables, blocks, notes = list[Table](), list[Block](), list[str]()
 
     def read() -> list[Any]:
         summaries, start = [], census.first_row
@@ -97,7 +97,7 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
             start, stop = kept.searchsorted([first, first + table.n])
             table, block = table.take(kept[start:stop] - first), _take(block, kept[start:stop] - first)
         length, dtype = padded_length(room(encoder.width)), float_type(learner)
-        v = np.zeros((0, encoder.width), dtype)
+        v: np.ndarray = np.zeros((0, encoder.width), dtype)
         if table.n:
             v = encoder.transform(table, rows=None if start else length, dtype=dtype)
         return jax.tree.map(lambda a: pad(a, length, start), block._replace(v=v))
@@ -116,7 +116,7 @@ def _none(census: Census) -> Block:
         bits if census.weight_scale is None else real,
         real if census.assignment == "known" else bits,
     )
-    return Block(None, bits, bits, weight, whole, whole, known)  # type: ignore[arg-type]
+    return Block(None, bits, bits, weight, whole, whole, known)
 
 
 def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Models:

@@ -1,7 +1,7 @@
 """From sums to estimated bounds: pooled ratios for `score`, Algorithm 1 for `wald`."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Bounds(NamedTuple):
     se: Array
     df: Array  # infinite unless rows are clustered
     test: ScoreTest | None  # None for `wald`
-    tie: ArrayLike = 0.0  # from 0 to 1: the upper bound is the lesser of two estimates that may be equal
+    tie: Array | float = 0.0  # from 0 to 1: the upper bound is the lesser of two estimates that may be equal
 
 
 class Estimate(NamedTuple):
@@ -42,15 +42,15 @@ class Estimate(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """`Sums.gram` and `Sums.count` with clusters in place of rows."""
+    """`Sums.gram` and `Sums.size` with clusters in place of rows."""
 
     gram: Array
-    count: Array
+    size: Array
 
 
 def summarize(
     sums: Sums,
-    arms: Array | None,
+    arms: Any,
     estimand: Estimand,
     simple: ArrayLike,
     clusters: Clusters | None,
@@ -64,8 +64,8 @@ def summarize(
     unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
     `fitted`, the answer is the one without covariates.
     """
-    units = clusters or Clusters(sums.gram, sums.count)
-    count = units.count[0].sum()
+    units = clusters or Clusters(sums.gram, sums.size)
+    count = units.size[0].sum()
     correction = count / (count - 1) if clusters else 1.0
     df = jnp.maximum(count - 2, 1) if clusters else jnp.full_like(count, jnp.inf)
 
@@ -86,7 +86,7 @@ def summarize(
         design_effect = jnp.ones_like(raw)
         if clusters:
             by_row = _variance(influence, row_covariance)
-            mean_size = sums.count[0].sum() / count
+            mean_size = sums.size[0].sum() / count
             design_effect = jnp.maximum(jnp.where(by_row > 0, variance / by_row, mean_size), 1)
         terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
         spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
@@ -155,7 +155,7 @@ def _algorithm_1(sums: Sums, arms: Array, units: Clusters, estimand: Estimand) -
     fold_size = sums.total[:, TARGET, None]
     raw = (_dot(psi, sums.total[:, None]) / fold_size).mean(0)
     squares = _variance(psi - raw[None, :, None] * target, units.gram[:, None])
-    share = (units.count / units.count.sum())[:, None]
+    share = (units.size / units.size.sum())[:, None]
     return raw, (squares * share / fold_size**2).mean(0)
 
 

@@ -18,7 +18,7 @@ class Sums(NamedTuple):
 
     total: Array  # (F, 7) weighted scores
     gram: Array  # (F, 7, 7) their products
-    count: Array  # (F,) rows
+    size: Array  # (F,) rows
     # Among (all rows, d_L = 1, d_U = 1): for controls Σu, Σuy, Σu², the same for the treated, and Σ target.
     cells: Array  # (3, 7); u is a row's weight in its arm's residual
     plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
@@ -36,7 +36,7 @@ def products(left: Array, right: Array) -> Array:
 
 
 def fold_sums(scores: Array, member: Array) -> tuple[Array, Array, Array]:
-    """`total`, `gram` and `count`, for an (F, n) mask of each fold's rows."""
+    """`total`, `gram` and `size`, for an (F, n) mask of each fold's rows."""
 
     def one_fold(inside: Array) -> tuple[Array, Array, Array]:
         kept = jnp.where(inside[None], scores, 0)

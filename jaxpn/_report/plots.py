@@ -60,9 +60,12 @@ def draw(result: "Result", kind: str, narrow: bool = False) -> Figure:
     if not found:
         raise InputError(f"This result has no {kind} plot, which needs {_NEEDS[kind]}. Choose another kind.")
     with rc_context(_STYLE):
-        plot = {"margin": _margin, "calibration": _calibration, "balance": _balance, "overlap": _overlap}[
-            kind
-        ]
+        plot: Any = {
+            "margin": _margin,
+            "calibration": _calibration,
+            "balance": _balance,
+            "overlap": _overlap,
+        }[kind]
         return plot(found, narrow)
 
 

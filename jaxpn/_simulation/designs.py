@@ -29,8 +29,8 @@ class Design:
         p: the chance of treatment.
         name: shown in printed results.
 
-    >>> Design(0.1, lambda v: 0.3 + 0.1 * v[:, 0]).bounds()  # doctest: +ELLIPSIS
-    (0.666..., 1.0)
+    >>> [round(bound, 4) for bound in Design(0.1, lambda v: 0.3 + 0.1 * v[:, 0]).bounds()]
+    [0.6667, 1.0]
     """
 
     control_risk: Risk | float
@@ -76,7 +76,7 @@ class Design:
             chance = np.asarray(jax.random.uniform(hidden_key, (n,)))
         caused = lam * np.minimum(treated, 1 - control) + (1 - lam) * np.maximum(treated - control, 0)
         both = treated - caused
-        own, other = np.where(x, treated, control), np.where(x, control, treated)
+        own, other = np.where(x, [treated, control], [control, treated])
         hidden = np.where(y, chance * own < both, chance * (1 - own) < other - both)
         outcomes = {"x": x, "y": y, "y0": np.where(x, hidden, y), "y1": np.where(x, y, hidden)}
         columns = {name: values.astype(np.int8) for name, values in outcomes.items()}

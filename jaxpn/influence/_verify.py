@@ -200,7 +200,7 @@ def _production(study: _Study, atoms: Observed, estimand: Estimand) -> dict[str,
         risks = [mean(weight * np.asarray(w) * atoms.y) / mean(weight * np.asarray(w)) for w in arm_weights]
         control, treated = np.zeros(sampled.shape) + np.stack(risks[::-1] if estimand.swap_arms else risks)
         plain = scores.row_scores(atoms._replace(control_risk=control, treated_risk=treated), estimand)
-    capped = scores.is_capped(scores.Scores(*(mean(weight * np.asarray(own)) for own in plain)), estimand)
+    capped = scores.is_capped(jax.tree.map(lambda own: mean(weight * np.asarray(own)), plain), estimand)
     plain = scores.without_rule(plain, capped)
     found = [*ratios(fitted), ratios(scores.without_rule(fitted))[0], *ratios(plain)]
     return dict(zip(_TITLES, found, strict=True))

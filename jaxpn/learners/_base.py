@@ -164,7 +164,8 @@ def thin(rows: Rows, seed: Array, most: int) -> Rows:
 
 def arm_weights(rows: Rows) -> Array:
     """(2, n): each row's weight under its own arm, and zero under the other."""
-    return rows.weight[None] * (np.float32([[1], [0]]) + np.float32([[-1], [1]]) * rows.x[None])
+    arm = np.array([[0], [1]], np.float32)
+    return rows.weight[None] * (1 - arm + (2 * arm - 1) * rows.x[None])
 
 
 def arm_rates(rows: Rows, prior: float = 0.0) -> Array:

@@ -124,7 +124,9 @@ class _Linear(BuiltIn):
 
         sampled = -(-block_count(rows) * _SAMPLED_ROWS // length(rows))
         start = jnp.zeros(free, jnp.float32), jnp.bool_(False)
-        return kernel_of(jax.lax.scan(one_round, start, np.int32([sampled, block_count(rows)]))[0][0])
+        return kernel_of(
+            jax.lax.scan(one_round, start, jnp.array([sampled, block_count(rows)], jnp.int32))[0][0]
+        )
 
 
 def _zeros(*shapes: tuple[int, ...]) -> tuple[Array, ...]:
@@ -187,7 +189,7 @@ class Splines(_Linear):
         width = v.shape[1]
         # A product copies the columns several times faster than `tile` does on a CPU.
         copies = v @ np.tile(np.eye(width, dtype=np.float32), 1 + self.knots)
-        distance = jnp.abs(copies - np.repeat(np.float32([0, *centres]), width)[None]) / spacing
+        distance = jnp.abs(copies - np.repeat(np.pad(centres, (1, 0)), width)[None]) / spacing
         splines = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
         return jnp.where(np.arange(copies.shape[1])[None] < width, copies, splines)
 

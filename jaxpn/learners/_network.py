@@ -85,7 +85,7 @@ class _SkipNetwork(nn.Module):
     @staticmethod
     def _start_first(key: Array, shape: tuple[int, int]) -> Array:
         bits = mix(seed_of(key), jnp.arange(shape[0] * shape[1])).reshape(shape)
-        return (bits.astype(jnp.float32) / 2**31 - 1) * shape[1] ** -0.5
+        return (bits.astype(jnp.float32) / 2.0**31 - 1) * shape[1] ** -0.5
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Network(BuiltIn):
         else:
             from flax import nnx
 
-            graph, variables, state = nnx.split(self.module, nnx.Param, ...)
+            graph, variables, state = nnx.split(self.module, nnx.Param, ...)  # type: ignore[misc]
 
             def apply(params: Params, v: Array) -> Array:  # type: ignore[misc]
                 return nnx.merge(graph, params)(v)

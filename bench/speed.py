@@ -1,0 +1,179 @@
+"""Warm and first-call times of `estimate` and `simulate`, as ratios to other libraries."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from unittest import mock
+
+import jax
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+import jaxpn._estimate  # imports are not timed, on either side
+from bench import derive, peers
+from bench.trials import Line, Trial, make_trial, median_seconds, timed
+from jaxpn._engine import analysis, scoring, source
+
+
+def paper_trial(n: int) -> Trial:
+    rng = np.random.default_rng(n)
+    v, x = rng.uniform(-1, 1, (n, 2)), rng.integers(0, 2, n)
+    risks = 1 / (1 + np.exp(-v @ [[-1, 4], [2, -2]] - [0, 1]))
+    return Trial(x, (rng.random(n) < risks[np.arange(n), x]).astype(int), v, risks)
+
+
+def ours(trial: Trial, learner: str, runs: int = 5) -> tuple[float, float, jaxpn.Result]:
+    first, result = timed(lambda: trial.estimate(learner))
+    return first, median_seconds(lambda: trial.estimate(learner), runs), result
+
+
+def against(name: str, target: float, trial: Trial, own: tuple, seconds: float, risks: np.ndarray) -> Line:
+    first, warm, result = own
+    errors = f"error {trial.error(result.predictions):.4f} against {trial.error(risks):.4f}"
+    return Line(
+        name,
+        seconds / warm,
+        f"≥ {target}",
+        f"{warm:.3f} s warm, {first:.1f} s first; peer {seconds:.1f} s; {errors}",
+    )
+
+
+def logistic() -> Iterator[Line]:
+    trial = make_trial(10**6, 20)
+    own = ours(trial, "logistic", 9)
+    loops = {
+        s: timed(lambda s=s: peers.cross_fit(trial, LogisticRegression(solver=s))) for s in peers.SOLVERS
+    }
+    solver = min(loops, key=lambda name: loops[name][0])
+    loop = median_seconds(lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)), 3)
+    yield against(
+        f"logistic, 10^6 × 20: scikit-learn loop ({solver})", 10, trial, own, loop, loops[solver][1]
+    )
+    import doubleml  # noqa: F401
+
+    irm = timed(lambda: peers.double_ml(trial, LogisticRegression(solver=solver)))
+    yield against("the same: DoubleMLIRM", 30, trial, own, *irm)
+    yield Line("the same, first call: scikit-learn loop", loop / own[0], "> 1", "")
+    yield Line("the same, first call: DoubleMLIRM", irm[0] / own[0], "> 1", "")
+    yield from profile(trial, *own[:2])
+
+
+def profile(trial: Trial, first: float, warm: float) -> Iterator[Line]:
+    """Stages are run one after another here; `estimate` overlaps the fit with the checks."""
+    spent: Counter[str] = Counter()
+
+    def watch(owner: object, name: str, stage: str) -> mock._patch:
+        real = getattr(owner, name)
+
+        def watched(*arguments: object, **options: object) -> object:
+            start = time.perf_counter()
+            answer = real(*arguments, **options)
+            answer = list(answer) if name == "of_covariates" else jax.block_until_ready(answer)
+            spent[stage] += time.perf_counter() - start
+            return answer
+
+        return mock.patch.object(owner, name, watched)
+
+    with (
+        watch(jaxpn._estimate, "_cohort", "reading"),
+        watch(analysis, "take_census", "checks"),
+        watch(analysis.cautions, "of_covariates", "checks"),
+        watch(source.Source, "_identify", "checksum"),
+        watch(analysis, "draw_sample", "encoding"),
+        watch(analysis, "fit_models", "training"),
+        watch(scoring.Scorer, "run", "scoring"),
+    ):
+        total = sum(timed(lambda: trial.estimate("logistic"))[0] for _ in range(5))
+    spent["the rest"] = total - spent.total()
+    shares = ", ".join(f"{stage} {seconds / total:.0%}" for stage, seconds in spent.items())
+    yield Line("its profile: compilation over a warm call", (first - warm) / warm, "", f"warm: {shares}")
+    read = min(timed(trial.v.max)[0] for _ in range(5))
+    yield Line(
+        "its time over one read of the input",
+        warm / read,
+        "",
+        f"memory {trial.v.nbytes / read / 1e9:.1f} GB/s",
+    )
+    square = jax.numpy.ones((2048, 2048), "float32")
+    rate = 2 * 2048**3 / min(timed(lambda: (square @ square).block_until_ready())[0] for _ in range(5))
+    # Three passes of two products for ten models, and three Hessians on 32,768 rows.
+    work = 3 * 2 * 2 * 10 * trial.v.size + 3 * 2 * 10 * 2**15 * 21**2
+    detail = f"matmul {rate / 1e9:.0f} GFLOP/s; the fit needs {work / 1e9:.1f} GFLOP"
+    yield Line(
+        "its training over that work at the matmul rate", spent["training"] / 5 / (work / rate), "", detail
+    )
+
+
+def mlp() -> Iterator[Line]:
+    from sklearn.neural_network import MLPClassifier
+
+    trial, model = (
+        make_trial(10**5, 20, curved=True),
+        MLPClassifier((32, 32), early_stopping=True, random_state=0),
+    )
+    own = ours(trial, "mlp")
+    yield against(
+        "MLP, 10^5 × 20: MLPClassifier loop", 40, trial, own, *timed(lambda: peers.cross_fit(trial, model))
+    )
+
+
+def default() -> Iterator[Line]:
+    from lightgbm import LGBMClassifier
+
+    trial, model = make_trial(10**6, 20, curved=True), LGBMClassifier(verbose=-1)
+    own = ours(trial, "auto", 3)
+    yield against(
+        "default learner, 10^6 × 20: LightGBM loop",
+        5,
+        trial,
+        own,
+        *timed(lambda: peers.cross_fit(trial, model)),
+    )
+
+
+def stack() -> Iterator[Line]:
+    trial = paper_trial(2000)
+    own, peer = ours(trial, "auto"), timed(lambda: peers.cross_fit(trial, peers.papers_stack()))
+    yield against("default learner, N = 2000: StackingClassifier loop", 20, trial, own, *peer)
+
+
+def simulation() -> Iterator[Line]:
+    seconds, study = timed(lambda: jaxpn.simulate(n=500, learner="logistic"))
+    trial, splits = paper_trial(500), study.settings["repeats"]
+    loop = timed(lambda: [peers.cross_fit(trial, LogisticRegression()) for _ in range(1000)])[0]
+    detail = f"{seconds:.1f} s with compilation; peer {splits} × {loop:.1f} s"
+    yield Line(
+        f"1,000 trials of N = 500, {splits} splits (the default): scikit-learn loop",
+        splits * loop / seconds,
+        "≥ 10",
+        detail,
+    )
+    jax.clear_caches()
+    single = timed(lambda: jaxpn.simulate(n=500, learner="logistic", method="wald"))[0]
+    yield Line(
+        "the same with one split (wald)",
+        loop / single,
+        "",
+        f"{single:.1f} s with compilation; peer {loop:.1f} s",
+    )
+
+
+def dual() -> Iterator[Line]:
+    import dualbounds  # noqa: F401
+
+    trial = paper_trial(20_000)
+    (first, warm, result), (seconds, theirs) = (
+        ours(trial, "logistic"),
+        timed(lambda: peers.dual_bounds(trial)),
+    )
+    apart = np.abs(result.raw - theirs) / [result.lower_se, result.upper_se]
+    detail = (
+        f"{warm:.3f} s warm, {first:.1f} s first; peer {seconds:.1f} s; bounds {apart.max():.2f} se apart"
+    )
+    yield Line("logistic, N = 20,000: DeltaDualBounds", seconds / warm, "≥ 100", detail)
+
+
+def derivative() -> Iterator[Line]:
+    found = derive.measure()
+    detail = f"{found['derive_seconds']:.3f} s warm, {found['first_call_seconds']:.1f} s first"
+    yield Line("`derive` on 10^6 atoms over one evaluation", found["ratio"], "≤ 10", detail)
