@@ -7,7 +7,8 @@ from jaxpn._data.spelling import Value, listing, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.cohort import Cohort, Piece
 
-_MOST_VALUES = 200  # a column with more is a measurement, not a set of strata
+_MOST_CATEGORIES = 1000
+_MOST_NUMBERS = 20  # a numeric covariate with more is a measurement, which a model can smooth
 _LEAST_ROWS = 5
 
 
@@ -21,15 +22,25 @@ class Strata:
         self._counts: dict[str, dict[Value, np.ndarray] | None] = {name: {} for name in names}
 
     def add(self, piece: Piece) -> None:
+        declared = {
+            self._cohort.columns.propensity,
+            *map(self._cohort.source.table.resolve, self._cohort.request.categorical),
+        }
         for name, counts in self._counts.items():
-            if counts is None or len(labels(piece.table.slice(0, 2000), name)[1]) > _MOST_VALUES:
+            column = piece.table.column(name)
+            most = (
+                _MOST_CATEGORIES
+                if name in declared or column.category or column.kind == "text"
+                else _MOST_NUMBERS
+            )
+            if counts is None or len(labels(piece.table.slice(0, 2 * _MOST_CATEGORIES), name)[1]) > most:
                 self._counts[name] = None
                 continue
             codes, values = labels(piece.table, name)
             by_arm = np.bincount(2 * (codes + 1) + piece.x, minlength=2 * len(values) + 2).reshape(-1, 2)
-            for value, rows in zip(values[: _MOST_VALUES + 1], by_arm[1:], strict=False):
+            for value, rows in zip(values[: most + 1], by_arm[1:], strict=False):
                 counts[value] = counts.get(value, 0) + rows
-            self._counts[name] = counts if len(counts) <= _MOST_VALUES else None
+            self._counts[name] = counts if len(counts) <= most else None
 
     def warnings(self) -> list[str]:
         if not self._counts:

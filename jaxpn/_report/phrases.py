@@ -62,7 +62,7 @@ def answer(result: Any, wording: Wording) -> list[str]:
     claim = f"{opening} {people}, an estimated {share} {fate}."
     level, pvalue = confidence(result.level), result.pvalue(0.5)
     least, most = result.interval(side="lower")[0], result.interval(side="upper")[1]
-    evidence = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+    evidence = "p < 0.0001" if pvalue < 1e-4 else "p > 0.99" if pvalue > 0.99 else f"p = {pvalue:.2g}"
     test = f"one-sided {level} lower limit {percent(least)}, {evidence}"
     if least > 0.5:
         verdict = f"The data show that it is above 50%, that is, more likely than not ({test})."
