@@ -13,6 +13,8 @@ PathLike = str | os.PathLike[str]
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Where `path` leads, if a file may be written there. The input "-" is standard input."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Cannot write to {path!r}. Give a file's path.")
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {str(path)!r}: it is a folder or a device. Name an ordinary file.")

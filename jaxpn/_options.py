@@ -40,7 +40,7 @@ def check_seed(seed: Any) -> int:
 
 
 def check_level(level: Any) -> float:
-    if not (is_number(level) and 0 < level < 1):
+    if not (is_number(level) and 0 < level < 1 - 1e-12):
         raise InputError(f"level={level!r} is not between 0 and 1. For a 95% interval give 0.95.")
     return float(level)
 

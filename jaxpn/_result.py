@@ -132,7 +132,10 @@ class Result:
         if self._bounds is plain or not self._analysis.adjusted:
             return self
         groups = {value: group.no_covariates for value, group in self._groups.items()}
-        return replace(self, _bounds=plain, _groups=groups)
+        analysis = self._analysis
+        if self._settings["propensity"] != "estimate":  # otherwise these bounds too rest on the models
+            analysis = replace(analysis, adjusted=False, outcome_models=None)
+        return replace(self, _bounds=plain, _groups=groups, _analysis=analysis)
 
     @property
     def monotone(self) -> Monotone:

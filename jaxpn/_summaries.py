@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpn._engine import diagnostics
 from jaxpn._engine.analysis import Analysis
-from jaxpn._engine.cautions import FEW_EVENTS
 from jaxpn._inference.scores import Estimand
 
 
@@ -73,7 +72,7 @@ def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
         "events": {
             "control": [int(counts[0, 1]), int(counts[0].sum())],
             "treated": [int(counts[1, 1]), int(counts[1].sum())],
-            "sparse": bool(counts.min() < FEW_EVENTS),
+            "sparse": analysis.is_sparse,
         },
         "narrowing": {"width": width, "width_without_covariates": plain_width},
         "clipping": analysis.clipping,

@@ -83,7 +83,9 @@ def pooled(data, e, design="randomized", weight=1.0, cluster=None):
         ratios.append((weight * t).sum() / (weight * a).sum())
         influence = weight * (t - ratios[-1] * a) / (weight * a).sum()
         if cluster is not None:
-            influence = np.bincount(np.unique(cluster, return_inverse=True)[1], influence)
+            mass = np.array([np.bincount(cluster, weight * (data["x"] == arm)) for arm in (0, 1)])
+            leverage = [(1 - 1 / np.count_nonzero(own)) / (1 - own / own.sum()) for own in mass]
+            influence = np.bincount(cluster, influence) * np.sqrt(np.maximum(*leverage))
             influence *= np.sqrt(len(influence) / (len(influence) - 1))
         errors.append(np.sqrt((influence**2).sum()))
     return np.array([1 - ratios[0], ratios[1], *errors])

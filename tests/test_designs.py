@@ -29,8 +29,6 @@ def test_a_known_propensity_with_weights_and_clusters_matches_numpy():
     odds = data["w"] * np.where(data["x"], 1, data["e"] / (1 - data["e"]))
     control, treated = (np.average(data["y"], weights=odds * (data["x"] == arm)) for arm in (0, 1))
     assert result.no_covariates.raw[0] == pytest.approx(1 - control / treated)
-    delta = result.monotone.delta
-    assert delta.interval()[1] == pytest.approx(delta.estimate + stats.t.ppf(0.975, 38) * delta.se)
 
 
 def test_an_estimated_propensity_matches_numpy_and_removes_the_confounding():
@@ -115,7 +113,7 @@ def test_clusters_stay_whole_within_folds():
     unchanged = (before == after).all(1)
     assert unchanged[site == site[0]].all() and len(set(site[unchanged])) == 8
     assert not set(site[unchanged]) & set(site[~unchanged])
-    assert "only 10 clusters" in said(jaxpn.estimate(DATA, **QUICK, cluster=DATA["site"] % 10))
+    assert "Clusters are few" in said(jaxpn.estimate(DATA, **QUICK, cluster=DATA["site"] % 10))
 
 
 def test_a_subgroup_is_the_analysis_of_its_rows():
@@ -212,3 +210,59 @@ def test_every_measure_works_under_every_design(propensity, method):
         CONFOUNDED["risk1"] - CONFOUNDED["risk0"],
     )
     assert abs(pns.lower - np.maximum(gain, 0).mean()) < 3 * pns.lower_se < 0.2
+
+
+def test_equal_clusters_have_the_usual_degrees_of_freedom():
+    data = take(DATA, slice(400)) | {"site": np.arange(400) // 10, "x": np.arange(400) // 200}
+    delta = jaxpn.estimate(data, treatment="x", outcome="y", measure="pns", cluster="site").monotone.delta
+    assert delta.interval()[1] == pytest.approx(delta.estimate + stats.t.ppf(0.975, 38) * delta.se)
+
+
+def test_two_dominant_clusters_widen_the_interval_and_are_warned_of():
+    site, covered = np.repeat(np.arange(40), [150] * 2 + [5] * 38), []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        data = {"x": site % 2, "y": rng.random(490) < rng.beta(1.2, 2.8, 40)[site], "site": site}
+        result = jaxpn.estimate(data, treatment="x", outcome="y", cluster="site")
+        covered.append(result.interval()[0] == 0)
+    assert np.mean(covered) >= 0.9 and "count as 2.6 of equal size" in said(result)
+
+
+def test_a_confounder_that_cannot_be_fully_used_is_never_passed_over():
+    options = QUICK | {"propensity": "estimate"}
+    with pytest.raises(InputError, match="'v2' are all too rare"):
+        jaxpn.estimate(DATA | {"v2": [f"site {row // 2}" for row in range(403)]}, **options)
+    gappy = DATA | {"v1": np.where(DATA["fold"] == 0, np.nan, DATA["v1"])}
+    assert "confounding may remain" in said(jaxpn.estimate(gappy, **options | {"covariates": ["v1"]}))
+
+
+def test_subgroups_of_the_only_confounder_are_simple_trials():
+    data = trial(900) | {"u": np.arange(900) % 2}
+    result = jaxpn.estimate(data, **QUICK | {"covariates": ["u"]}, by="u", propensity="estimate")
+    rows = take(data, data["u"] == 1)
+    counts = [(rows["y"][rows["x"] == arm].sum(), (rows["x"] == arm).sum()) for arm in (1, 0)]
+    assert result.groups[1].interval() == pytest.approx(jaxpn.from_counts(*counts).interval())
+
+
+def test_a_propensity_of_the_wrong_arm_is_warned_of():
+    options = {"treatment": "x", "outcome": "y", "propensity": "e"}
+    assert "does not fit" in said(jaxpn.estimate(CONFOUNDED, **options, treated=0))
+    assert not said(jaxpn.estimate(CONFOUNDED, **options))
+
+
+def test_predictions_that_saw_the_outcome_are_caught():
+    own, other = 0.2 + 0.6 * DATA["y"], np.full(403, 0.5)
+    leaked = {"risk0": np.where(DATA["x"], other, own), "risk1": np.where(DATA["x"], own, other)}
+    exact = {name: np.where(risk == 0.5, 0.5, DATA["y"]) for name, risk in leaked.items()}
+    assert "almost exactly" in said(jaxpn.estimate(DATA | exact, **GIVEN))
+
+
+def test_what_has_no_effect_or_no_rows_is_named():
+    data = DATA | {"y": np.where(DATA["fold"] == 0, np.nan, DATA["y"]), "g": DATA["fold"] == 0}
+    found = said(jaxpn.estimate(data, treatment="x", outcome="y", learner="mlp", by="g"))
+    assert "learner= (--learner) has no effect" in found and "subgroup 1 of 'g' was left out" in found
+
+
+def test_a_few_heavy_weights_count_as_sparse_events():
+    result = jaxpn.estimate(DATA, **FIXED, method="wald", weights=np.where(np.arange(403) < 2, 1e3, 1))
+    assert "Events are sparse: in effect" in said(result) and "Draw no conclusion" in " ".join(str(result).split())

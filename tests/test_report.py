@@ -123,6 +123,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
     [
         ((41, 116), (12, 117), "show that it is above 50%"),
         ((42, 116), (22, 117), "do not settle"),
+        ((97, 100), (40, 100), "Only a one-sided test shows that it is above"),
         ((900, 1000), (800, 1000), "show that it is below 50%"),
     ],
 )
@@ -138,3 +139,12 @@ def test_rounding_never_crosses_a_line_that_matters():
         "100%",
         "48.1%",
     ]
+
+
+def test_an_error_rate_typed_for_the_level_gives_no_verdict():
+    assert "more likely" not in str(jaxpn.from_counts((30, 100), (20, 100), level=0.05))
+
+
+def test_the_bounds_without_covariates_do_not_claim_a_model():
+    result = jaxpn.estimate(trial(), **GIVEN)
+    assert "supplied risks" in str(result) and "supplied risks" not in str(result.no_covariates)

@@ -37,6 +37,8 @@ def write(data, folder, cuts=(900, 900, 2500)):
 def test_chunks_change_nothing(options, tmp_path):
     data = trial(3000, confounding=0.5)
     data |= {"name": [f"site {site}" for site in data["site"]], "side": np.arange(3000) < 1000}
+    data["name"][2500:] = [name.upper() for name in data["name"][2500:]]
+    data["side"] = np.where(data["side"], "left", np.where(np.arange(3000) < 2500, "right", "RIGHT"))
     data["y"] = np.where(np.arange(3000) % 97 == 0, np.nan, data["y"])
     streamed, whole = jaxpn.estimate(write(data, tmp_path), **options), jaxpn.estimate(data, **options)
     assert list(streamed.groups) == list(whole.groups) and streamed.warnings == whole.warnings

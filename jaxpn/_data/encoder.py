@@ -34,6 +34,8 @@ class Encoder:
         features: a name for each encoded column.
         columns: the covariate that each encoded column comes from.
         notes: what was imputed, pooled or left out.
+        blurred: covariates with imputed values or pooled categories.
+        lost: those whose categories were all pooled into one.
         warnings: covariates that look like identifiers.
     """
 
@@ -43,6 +45,8 @@ class Encoder:
         self.columns = tuple(plan.name for plan in plans for _ in plan.features)
         self.width = len(self.features)
         self.notes = tuple(note for plan in plans for note in plan.notes)
+        self.blurred = tuple(plan.name for plan in plans if plan.flags_missing or plan.pool is not None)
+        self.lost = tuple(plan.name for plan in plans if plan.pool is not None and not plan.own_width)
         self.warnings = tuple(
             f"The covariate {quote(plan.name)} looks like an identifier, with a value for each row. "
             "It cannot help to predict the outcome: leave it out."

@@ -1,7 +1,7 @@
 """One analysis from end to end."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from jaxpn._compiling import rehearsal
 from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
 from jaxpn._data import Encoder
-from jaxpn._data.spelling import flag
+from jaxpn._data.spelling import flag, quote
 from jaxpn._engine import cautions, diagnostics, hosts, programs
 from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
 from jaxpn._engine.cohort import Cohort
@@ -54,6 +54,12 @@ class Analysis:
     identity: dict[str, Any] | None = None  # of the data
     tally: Callable[[], dict[str, np.ndarray]] | None = None
 
+    @property
+    def is_sparse(self) -> bool:
+        return bool(
+            (self.census.effective_counts if self.census else self.counts).min() < cautions.FEW_EVENTS
+        )
+
 
 def analyse(cohort: Cohort) -> Analysis:
     devices = hosts.privately(lambda: local_devices(cohort.request.device))
@@ -67,8 +73,15 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         census = take_census(cohort)
         sample = draw_sample(cohort, census, learner, strata)
     given, estimated = request.predictions is not None, request.estimates_propensity
+    if estimated and sample.encoder.lost:
+        raise Unanswerable(
+            f"The categories of {quote(sample.encoder.lost[0])} are all too rare to adjust for, so their "
+            "confounding would remain. Group them into larger ones."
+        )
     if estimated and not sample.encoder.width:
-        raise Unanswerable('propensity="estimate" has nothing to adjust for: every covariate is constant.')
+        if cohort.group is None:
+            raise InputError('propensity="estimate" has nothing to adjust for: every covariate is constant.')
+        census, estimated = replace(census, assignment="randomized"), False  # the subgroup is one stratum
     fits = sample.encoder.width > 0 and (estimated or not given)
     adjusted = fits or given
     method = request.method if adjusted else "score"  # without a rule, the sums need no folds
@@ -84,7 +97,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     arms, fold_rate = None, np.full((repeats, folds), census.rate or census.share)
     if splits and (method == "wald" or request.folds_given):
         arms = scorer.arm_totals()
-        warnings += _check_folds(arms, method)
+        warnings += _check_folds(arms, method, estimand)
         if method == "wald" and census.rate is None:
             fold_rate = np.asarray(training_rates(arms))  # type: ignore[arg-type]
 
@@ -106,7 +119,9 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
                 models = fit()
                 if compiling:
                     sums = scorer.first_sums(models, nuisance, method)
-                    clusters = None if census.cluster_keys is None else Clusters(sums.gram, sums.size)
+                    clusters = (
+                        None if census.cluster_keys is None else Clusters(sums.gram, sums.size, np.ones(()))
+                    )
                     programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
         models = fit()
         warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits
@@ -118,6 +133,10 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     found = jax.device_get(conclude(totals.sums, totals.clusters))
     if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
         raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
+    if given:
+        warnings += _check_predictions(found, totals)
+    if totals.effective_clusters is not None:
+        warnings += cautions.of_clusters(cohort, census, totals.effective_clusters)
     if totals.clipped:
         warnings.append(
             f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped "
@@ -130,7 +149,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     return Analysis(
         found=found,
         counts=census.counts,
-        warnings=[*warnings, *cautions.of_estimate(found, census.counts, request.method)],
+        warnings=[*warnings, *cautions.of_estimate(found, census.effective_counts, request.method)],
         data_warnings=warnings,
         census=census,
         repeats=repeats,
@@ -158,16 +177,36 @@ def _clip(measure: str, share: float) -> np.ndarray:
     )
 
 
-def _check_folds(arms: np.ndarray, method: str) -> list[str]:
+def _check_folds(arms: np.ndarray, method: str, estimand: Estimand) -> list[str]:
     by_arm = arms.sum(-1)
     if ((by_arm > 0).sum(1) < 2).any():
         raise Unanswerable(
             "One fold holds a whole arm, so the model for that fold would never see the arm. Spread each "
             f"arm over the folds, or change {flag('folds')}."
         )
+    exposed = by_arm[..., 0 if estimand.swap_arms else 1]
+    if method == "wald" and estimand.estimated and estimand.conditional and not exposed.all():
+        raise Unanswerable(
+            'A fold has no row of the arm that the measure is about, so method="wald" has no estimate for '
+            f'it. Lower {flag("folds")}, or use method="score".'
+        )
     sizes = by_arm.sum(-1)
     if method == "wald" and sizes.max() > 1.5 * sizes.min():
         return ['The folds differ much in size, yet method="wald" weighs them equally. Use method="score".']
+    return []
+
+
+def _check_predictions(found: Estimate, totals: Totals) -> list[str]:
+    (lower, upper), rows = np.asarray(found.bounds.raw), totals.inspected
+    if lower - upper > 3 * np.hypot(*found.bounds.se) > 0:
+        raise InputError(
+            f"With these predictions the lower bound, {lower:.3f}, exceeds the upper, {upper:.3f}, by more "
+            "than chance allows. They have probably seen the rows' own outcomes. Give out-of-fold risks."
+        )
+    errors = np.where(rows.block.x, rows.risks[:, 1], rows.risks[:, 0]) - rows.block.y
+    squares, events, n = hosts.add((np.square(errors).sum(), rows.block.y.sum(), len(errors)))
+    if squares < 0.05 * events * (1 - events / n):
+        return ["The predictions match the outcomes almost exactly. If they saw them, the answer is wrong."]
     return []
 
 

@@ -32,14 +32,27 @@ def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
             yield f"{_rows(rows)} dropped because the {role} {quote(getattr(columns, role))} is missing."
     if rows := census.dropped.get("zero weight"):
         yield f"{_rows(rows)} dropped because the weight {quote(columns.weights)} is 0."
-    if census.cluster_arms is not None:
-        clusters = len(census.cluster_arms)
-        fewest = min(np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2))
-        if clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS_IN_AN_ARM:
-            yield (
-                f"There are only {clusters} clusters of {quote(columns.cluster)}, and one arm occurs in "
-                f"{fewest}. With so few, intervals may cover less often than stated, despite the correction."
-            )
+    request = cohort.request
+    if (
+        census.weight_scale is not None
+        and request.method == "wald"
+        and census.effective_counts.sum() < census.n / 4
+    ):
+        yield 'The weights are very uneven, so the Wald interval covers too rarely. Use method="score".'
+    defaults = {"learner": "auto", "folds": 5, "repeats": None, "training_rows": None}
+    settings = request.settings() | {"repeats": None if request.repeats == 1 else request.repeats}
+    if not request.covariates and request.predictions is None:
+        for name in (name for name, default in defaults.items() if settings[name] != default):
+            yield f"{flag(name)} has no effect, because no model is fitted without {flag('covariates')}."
+
+
+def of_clusters(cohort: Cohort, census: Census, effective: np.ndarray) -> Iterator[str]:
+    clusters = len(census.cluster_arms)
+    if clusters < _FEW_CLUSTERS or effective.min() < _FEW_CLUSTERS_IN_AN_ARM - 1e-6:
+        yield (
+            f"Clusters are few: {quote(cohort.columns.cluster)} has {clusters:,}, and those of one arm count "
+            f"as {effective.min():.1f} of equal size. Intervals may cover less often than stated."
+        )
 
 
 def _rows(count: int) -> str:
@@ -50,9 +63,11 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
     raw, se = np.asarray(found.bounds.raw), np.asarray(found.bounds.se)
     if counts.min() < FEW_EVENTS:
         x, y = np.unravel_index(counts.argmin(), counts.shape)
-        advice = ' Prefer method="score".' if method == "wald" else ""
+        weighted = counts.dtype.kind == "f"
+        among = f"in effect {counts[x, y]:.1f}" if weighted else f"{counts[x, y]} of the {counts[x].sum():,}"
+        advice = ' So is the Wald interval: use method="score".' if method == "wald" else ""
         yield (
-            f"Events are sparse: {counts[x, y]} of the {counts[x].sum():,} {('control', 'treated')[x]} rows "
+            f"Events are sparse: {among} {('control', 'treated')[x]} rows "
             f"{('are free of', 'have')[y]} the outcome. Standard errors and the intervals that assume "
             f"monotonicity are unreliable.{advice}"
         )
@@ -78,6 +93,11 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
 def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[str]:
     block, encoder = sample.block, sample.encoder
     yield from encoder.warnings
+    if census.assignment == "estimated" and encoder.blurred:
+        yield (
+            f"{listing(map(quote, encoder.blurred))}: missing values were imputed or rare categories pooled. "
+            "The adjustment is only partial there, so confounding may remain and the answer may be wrong."
+        )
     in_use = block.weight > 0
 
     def pick(among: np.ndarray, most: int) -> np.ndarray:
@@ -104,7 +124,7 @@ def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[st
 def _of_assignment(census: Census, block: Block, encoder: Encoder) -> Iterator[str]:
     """A score test of "given the stated design, nothing predicts the treatment"."""
     x, unit, chance = block.x, block.unit, census.stated_propensity(block)
-    design = np.column_stack([np.ones(len(x)), block.v]) * block.weight[:, None]
+    design = np.column_stack([np.ones(len(x)), chance - census.share, block.v]) * block.weight[:, None]
     scores = design * (x - chance)[:, None]
     if census.cluster_keys is not None and len(x):
         order = np.argsort(unit)
@@ -116,20 +136,21 @@ def _of_assignment(census: Census, block: Block, encoder: Encoder) -> Iterator[s
         (
             scores.sum(0),
             [np.einsum("nd,nd->d", spread, spread) for spread in spreads],
-            [_gram(spread[:, 1:]) for spread in spreads if joint],
+            [_gram(spread[:, 2:]) for spread in spreads if joint],
         )
     )
     z = np.abs(total) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
     tails = np.array([math.erfc(value / math.sqrt(2)) for value in z])
     stated = census.rate is not None or census.assignment == "known"
-    if stated and tails[0] < _FALSE_ALARM:
+    if stated and tails[:2].min() < _FALSE_ALARM / 2:
         yield (
             f"The stated propensity does not fit the data, of which {census.share:.1%} are treated. It must "
-            f"be the chance of the exposed arm: check {flag('propensity')} and {flag('treated')}."
+            f"be the chance of the exposed arm, or the answer is wrong: "
+            f"check {flag('propensity')} and {flag('treated')}."
         )
-    together = max((_joint_tail(total[1:], gram) for gram in grams), default=1.0)
-    if encoder.width and 2 * min(together, encoder.width * tails[1:].min()) < _FALSE_ALARM:
-        strongest = [j for j in np.argsort(-z[1:]) if z[1 + j] >= min(3, z[1:].max())]
+    together = max((_joint_tail(total[2:], gram) for gram in grams), default=1.0)
+    if encoder.width and 2 * min(together, encoder.width * tails[2:].min()) < _FALSE_ALARM:
+        strongest = [j for j in np.argsort(-z[2:]) if z[2 + j] >= min(3, z[2:].max())]
         names = listing(map(quote, dict.fromkeys(encoder.columns[j] for j in strongest)), 3)
         yield (
             f"The covariates predict the treatment (most of all {names}), which the assumed randomization "

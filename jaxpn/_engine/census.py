@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from jaxpn._crossfit import Block, Split, standardizing_weights
-from jaxpn._data import labels
-from jaxpn._data.spelling import Value, flag, order, quote
+from jaxpn._data.spelling import Value, flag, key, order, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.cohort import Cohort, Piece
 from jaxpn._engine.request import MOST_FOLDS
@@ -32,6 +31,7 @@ class Census:
 
     by_host: np.ndarray  # (host, x, y) rows
     mass: np.ndarray  # (x, y) weight, 1 a row on average
+    effective_counts: np.ndarray  # (x, y) rows; with weights, Kish's equivalent
     weight_scale: float | None  # None unless the weights differ
     arm_risks: np.ndarray  # (control, treated), standardized if the propensity varies
     assignment: Assignment
@@ -79,8 +79,8 @@ class Census:
             if self.cluster_arms is None
             else np.bincount(self.cluster_arms, None, 4)[1:]
         )
-        key = np.array([seed >> 32, seed % 2**32], np.uint32)
-        return Split(key, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))
+        words = np.array([seed >> 32, seed % 2**32], np.uint32)
+        return Split(words, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))
 
     def numbered(self, pieces: Iterator[Piece]) -> Iterator[tuple[Piece, Block]]:
         """Each piece with its rows as a block without `v`. A row's number does not depend on the chunking."""
@@ -126,9 +126,14 @@ def take_census(cohort: Cohort) -> Census:
             f"The weights in {quote(cohort.columns.weights)} overflow. Divide them by a constant."
         )
     mass = by_host.sum(0).astype(float) if scale is None else total("mass") / scale
+    norms = np.hypot.reduce([tally["norms"] for tally in tallies])
     standardized = total("standardized") if least < most else mass
     stated = request.propensity if isinstance(request.propensity, float) else None
-    clusters = _merge_clusters([tally["clusters"] for tally in tallies]) if cohort.columns.cluster else None
+    clusters = (
+        _merge_clusters([tally["clusters"] for tally in tallies])
+        if cohort.columns.cluster is not None
+        else None
+    )
     groups: Counter[Value] = Counter()
     for tally in tallies:
         groups.update(dict(tally["groups"]))
@@ -141,6 +146,9 @@ def take_census(cohort: Cohort) -> Census:
     return Census(
         by_host=by_host,
         mass=mass,
+        effective_counts=by_host.sum(0)
+        if scale is None
+        else (total("mass") / np.maximum(norms, 1e-300)) ** 2,
         weight_scale=scale,
         arm_risks=standardized[:, 1] / standardized.sum(1),
         assignment="estimated" if request.estimates_propensity else "known" if least < most else "randomized",
@@ -148,13 +156,16 @@ def take_census(cohort: Cohort) -> Census:
         dropped=dict(sum((Counter(tally["dropped"]) for tally in tallies), Counter())),
         cluster_keys=None if clusters is None else clusters[0],
         cluster_arms=None if clusters is None else clusters[1].astype(np.int8),
-        fold_keys=np.unique(np.concatenate([t["folds"] for t in tallies])) if cohort.columns.folds else None,
-        groups={value: groups[value] for value in sorted(groups, key=order)},
+        fold_keys=np.unique(np.concatenate([t["folds"] for t in tallies]))
+        if cohort.columns.folds is not None
+        else None,
+        groups=_merge_spellings(groups),
     )
 
 
 def _tally(cohort: Cohort) -> dict[str, Any]:
     counts, mass, standardized = np.zeros((2, 2), np.int64), np.zeros((2, 2)), np.zeros((2, 2))
+    norms = np.zeros((2, 2))  # of the weights, whose squares might overflow
     spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
     clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
     dropped: Counter[str] = Counter()
@@ -162,6 +173,8 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
     for piece in cohort.pieces(covariates=False):
         x, y = piece.x, piece.y
         dropped += piece.dropped
+        groups.update(piece.groups)
+        _refuse_many_groups(cohort, groups)
         if len(x) == 0:
             continue
         treated, events, both = (np.count_nonzero(bits) for bits in (x, y, x & y))
@@ -171,6 +184,9 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
                 spans[name] = [min(spans[name][0], values.min()), max(spans[name][1], values.max())]
         if piece.weight is not None:
             mass += np.bincount(2 * x + y, piece.weight, 4).reshape(2, 2)
+            heaviest = piece.weight.max()
+            squares = np.bincount(2 * x + y, (piece.weight / heaviest) ** 2, 4).reshape(2, 2)
+            norms = np.hypot(norms, heaviest * np.sqrt(squares))
         if piece.propensity is not None:
             tilt = sum(
                 standardizing_weights(x, piece.propensity, Estimand.of(cohort.request.measure, "known"))
@@ -186,11 +202,13 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
             )
             if sum(part.shape[1] for part in clusters) > 2 * clusters[0].shape[1]:
                 clusters = [_merge_clusters(clusters)]
-        if cohort.columns.by is not None and cohort.group is None:
-            codes, names = labels(piece.table, cohort.columns.by)
-            groups.update(dict(zip(names, np.bincount(codes + 1)[1:].tolist(), strict=True)))
-            _refuse_many_groups(cohort, groups)
-    sums = {"counts": counts, "mass": mass, "standardized": standardized, "dropped": dict(dropped)}
+    sums = {
+        "counts": counts,
+        "mass": mass,
+        "norms": norms,
+        "standardized": standardized,
+        "dropped": dict(dropped),
+    }
     return (
         sums | spans | {"clusters": _merge_clusters(clusters), "folds": folds, "groups": list(groups.items())}
     )
@@ -207,8 +225,17 @@ def _merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
     return np.stack([merge.reduceat(values, starts) for merge, values in merges])
 
 
+def _merge_spellings(groups: Counter[Value]) -> dict[Value, int]:
+    """Chunks may spell a subgroup in different cases. It goes by its most usual spelling."""
+    usual: dict[Value, Value] = {}
+    merged: Counter[Value] = Counter()
+    for value, rows in groups.most_common():
+        merged[usual.setdefault(key(value), value)] += rows
+    return {value: merged[value] for value in sorted(merged, key=order)}
+
+
 def _refuse_many_groups(cohort: Cohort, groups: Counter[Value]) -> None:
-    if len(groups) > MOST_GROUPS:
+    if len(set(map(key, groups))) > MOST_GROUPS:
         raise InputError(
             f"{quote(cohort.columns.by)} has more than {MOST_GROUPS} values, too many for {flag('by')}. "
             "Group them first, or use the column as a covariate."

@@ -20,7 +20,7 @@ from jaxpn._data import (
     merge_counts,
     numbers,
 )
-from jaxpn._data.spelling import Value, flag, quote
+from jaxpn._data.spelling import Value, flag, key, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.request import Request
 from jaxpn._engine.source import Source
@@ -39,6 +39,7 @@ class Piece(NamedTuple):
     fold: Any  # keys
     risks: Any
     dropped: Counter[str]
+    groups: dict[Value, int]  # rows in each subgroup, which is listed even if all of them were dropped
 
 
 def find_codings(source: Source, request: Request) -> tuple[Coding, Coding]:
@@ -75,9 +76,15 @@ class Cohort:
 
     def _piece(self, table: Table) -> Piece:
         columns = self.columns
-        if self.group is not None and columns.by is not None:
+        groups: dict[Value, int] = {}
+        if columns.by is not None:
             codes, values = labels(table, columns.by)
-            table = table.take(codes == (values.index(self.group) if self.group in values else -2))
+            if self.group is None:
+                groups = dict.fromkeys(values, 0)
+            else:
+                table = table.take(
+                    np.array([key(value) == key(self.group) for value in values] + [False])[codes]
+                )
         x, y = self.arm.apply(table), self.event.apply(table)
         dropped: Counter[str] = Counter()
         if min(x.min(initial=0), y.min(initial=0)) < 0:
@@ -111,7 +118,10 @@ class Cohort:
         if columns.control_risk is not None and columns.treated_risk is not None:
             risks = np.stack([_risk(table, columns.control_risk), _risk(table, columns.treated_risk)], axis=1)
         cluster, fold = (_keys(table, getattr(columns, role), role) for role in ("cluster", "folds"))
-        return Piece(table, x, y, weight, propensity, cluster, fold, risks, dropped)
+        if groups and columns.by is not None:
+            codes, values = labels(table, columns.by)
+            groups |= dict(zip(values, np.bincount(codes + 1, minlength=1)[1:].tolist(), strict=True))
+        return Piece(table, x, y, weight, propensity, cluster, fold, risks, dropped, groups)
 
 
 def _require(table: Table, name: str, values: np.ndarray, valid: np.ndarray, remedy: str) -> None:
@@ -138,7 +148,7 @@ def _keys(table: Table, name: str | None, option: str) -> np.ndarray | None:
             "needs a label for every row. Fill it in, or leave the row out."
         )
     keys = [
-        value % 2**64 if isinstance(value, int) else xxhash.xxh3_64_intdigest(repr(value).encode())
+        value % 2**64 if isinstance(value, int) else xxhash.xxh3_64_intdigest(repr(key(value)).encode())
         for value in values
     ]
     return np.array(keys, np.uint64)[codes]

@@ -36,6 +36,7 @@ class Inspected(NamedTuple):
 class Totals(NamedTuple):
     sums: Sums
     clusters: Clusters | None
+    effective_clusters: np.ndarray | None  # in each arm
     clipped: float  # rows, on average over repeats
     risks: np.ndarray | None  # of every row, unless they are streamed
     inspected: Inspected
@@ -68,7 +69,7 @@ class Scorer:
         if (
             self.sample.rows == self.census.n
             and jax.process_count() == 1
-            and not self.cohort.columns.control_risk
+            and self.cohort.columns.control_risk is None
         ):
             slabs: Any = [(self.census.n, self.sample.block, None)]  # every row is encoded already
         else:
@@ -156,7 +157,11 @@ class Scorer:
         sums, clipped = hosts.add((merged.sums, merged.clipped))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), *inspected)
         return Totals(
-            sums, merged.clusters(), float(clipped.mean()), None if all_risks is None else all_risks.T, joined
+            sums,
+            *merged.clusters(),
+            float(clipped.mean()),
+            None if all_risks is None else all_risks.T,
+            joined,
         )
 
 
@@ -169,6 +174,7 @@ class _Merger:
         self.clipped = np.zeros(repeats)
         self._folds = folds
         self._totals = None if clusters is None else np.zeros((repeats, COLUMNS, clusters))
+        self._mass = np.zeros((2, clusters or 0))
         self._membership = np.zeros((repeats, folds, clusters or 0), bool)
 
     def add(self, n: int, block: Block, scored: Scored) -> None:
@@ -177,17 +183,25 @@ class _Merger:
         if self._totals is None:
             return
         units = np.asarray(block.unit[:n])
+        np.add.at(self._mass, (block.x[:n], units), block.weight[:n])
         for repeat, totals in enumerate(self._totals):
             for column, total in enumerate(totals):
                 np.add.at(total, units, scored.scores[repeat, column, :n])
             self._membership[repeat, scored.folds[repeat, :n] % self._folds, units] = True
 
-    def clusters(self) -> Clusters | None:
+    def clusters(self) -> tuple[Clusters | None, np.ndarray | None]:
         if self._totals is None:
-            return None
-        totals, membership = hosts.add((self._totals, self._membership))
+            return None, None
+        totals, membership, mass = hosts.add((self._totals, self._membership, self._mass))
+        shares = mass / mass.sum(1, keepdims=True)
+        # A large cluster pulls its arm's mean toward itself, which hides part of its residual.
+        usual = 1 - 1 / np.count_nonzero(mass, axis=1, keepdims=True)
+        totals = totals * np.sqrt((usual / np.maximum(1 - shares, 0.05)).max(0))
         grams = [
             [own[:, inside] @ own[:, inside].T for inside in folds]
             for own, folds in zip(totals, membership, strict=True)
         ]
-        return Clusters(np.array(grams), membership.sum(2, np.float64))  # type: ignore[arg-type]
+        effective, overall = 1 / (shares**2).sum(1), 1 / (shares.mean(0) ** 2).sum()
+        welch = (1 / effective).sum() ** 2 / (effective**-2 / np.maximum(effective - 1, 1e-6)).sum()
+        df = np.array(max(min(welch, overall - 1, mass.shape[1] - 2), 1.0), np.float64)
+        return Clusters(np.array(grams), membership.sum(2, np.float64), df), effective

@@ -42,10 +42,11 @@ class Estimate(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """`Sums.gram` and `Sums.size` with clusters in place of rows."""
+    """`Sums.gram` and `Sums.size` with clusters in place of rows, and the degrees of freedom."""
 
-    gram: Array
-    size: Array
+    gram: Any
+    size: Any
+    df: Any
 
 
 def summarize(
@@ -64,10 +65,10 @@ def summarize(
     unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
     `fitted`, the answer is the one without covariates.
     """
-    units = clusters or Clusters(sums.gram, sums.size)
+    units = clusters or Clusters(sums.gram, sums.size, jnp.inf)
     count = units.size[0].sum()
     correction = count / (count - 1) if clusters else 1.0
-    df = jnp.maximum(count - 2, 1) if clusters else jnp.full_like(count, jnp.inf)
+    df = jnp.full_like(count, units.df)
 
     mean, covariance = _pool(sums.total, correction * units.gram)
     row_covariance = _pool(sums.total, sums.gram)[1] if clusters else covariance
@@ -107,7 +108,7 @@ def summarize(
     elif method == "wald":
         monotone = pooled(without_rule(_FITTED), both, False)
         one_split = partial(_algorithm_1, estimand=estimand)
-        raws, variances = jax.vmap(one_split)(sums, arms, units._replace(gram=correction * units.gram))
+        raws, variances = jax.vmap(one_split)(sums, arms, correction * units.gram, units.size)
         bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None, no_tie)
     else:
         bounds, monotone = pooled(_FITTED, cells[1:], False), pooled(without_rule(_FITTED), both, False)
@@ -137,7 +138,9 @@ def _between(values: Array) -> Array:
     return (centred[:, :, None] * centred[:, None]).sum(0) / max(len(values) - 1, 1)
 
 
-def _algorithm_1(sums: Sums, arms: Array, units: Clusters, estimand: Estimand) -> tuple[Array, Array]:
+def _algorithm_1(
+    sums: Sums, arms: Array, gram: Array, units: Array, estimand: Estimand
+) -> tuple[Array, Array]:
     """The mean over folds of each fold's mean ψ, and the paper's variance, for one split."""
     exposed = jnp.where(estimand.swap_arms, arms[:, 0], arms[:, 1])
     cases, size = jnp.where(estimand.swap_outcome, exposed[:, 0], exposed[:, 1]), exposed.sum(1)
@@ -154,8 +157,8 @@ def _algorithm_1(sums: Sums, arms: Array, units: Clusters, estimand: Estimand) -
     psi = plug_in * target + influence  # (fold, bound, column)
     fold_size = sums.total[:, TARGET, None]
     raw = (_dot(psi, sums.total[:, None]) / fold_size).mean(0)
-    squares = _variance(psi - raw[None, :, None] * target, units.gram[:, None])
-    share = (units.size / units.size.sum())[:, None]
+    squares = _variance(psi - raw[None, :, None] * target, gram[:, None])
+    share = (units / units.sum())[:, None]
     return raw, (squares * share / fold_size**2).mean(0)
 
 

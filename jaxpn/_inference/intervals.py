@@ -93,7 +93,7 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
         # Where the estimates cross, reach over both, so that the interval is never empty.
         return jnp.clip(jnp.stack([jnp.minimum(ends[0], raw[1]), jnp.maximum(ends[1], raw[0])]), 0, 1)
 
-    return Limits(finish(interval), finish(whole_set), jnp.clip(one_sided, 0, 1))
+    return Limits(finish(interval), finish(whole_set), finish(one_sided))
 
 
 @jax.jit
@@ -105,4 +105,5 @@ def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
         z = jnp.where(se == 0, jnp.where(gap > 0, jnp.inf, -jnp.inf), gap / jnp.where(se == 0, 1, se))
     else:
         z = least_statistic(bounds.test, threshold)
+    z = jnp.where(bounds.raw[1] <= threshold, jnp.minimum(z, 0), z)  # only if the estimates cross
     return jnp.where(threshold >= 1, 1, ndtr(-_to_normal(z, bounds.df)))

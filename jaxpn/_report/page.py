@@ -61,7 +61,7 @@ def _picture(draw: Callable[[bool], Any], caption: str) -> dict[str, str]:
 def _summary(result: "Result") -> dict[str, Any]:
     return {
         "title": result._wording.event,
-        "answer": answer(result, result._wording),
+        "answer": words.lead(result),
         "tables": [words.bound_rows(result), words.comparison_rows(result)],
         "counts": words.counts(result),
         "warnings": result.warnings,

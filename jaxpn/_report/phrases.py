@@ -53,7 +53,7 @@ def span(low: float, high: float) -> str:
     return f"{low:.4f} to {high:.4f}"
 
 
-def answer(result: Any, wording: Wording) -> list[str]:
+def answer(result: Any, wording: Wording, trusted: bool = True) -> list[str]:
     """The estimate, its interval, and what they say of the 50% line."""
     lower, upper, low, high = map(percent, (result.lower, result.upper, *result.interval()))
     people, fate = (part.format(**wording._asdict()) for part in _CLAIMS[result.measure])
@@ -64,10 +64,20 @@ def answer(result: Any, wording: Wording) -> list[str]:
     least, most = result.interval(side="lower")[0], result.interval(side="upper")[1]
     evidence = "p < 0.0001" if pvalue < 1e-4 else "p > 0.99" if pvalue > 0.99 else f"p = {pvalue:.2g}"
     test = f"one-sided {level} lower limit {percent(least)}, {evidence}"
-    if least > 0.5:
-        verdict = f"The data show that it is above 50%, that is, more likely than not ({test})."
+    ends = result.interval()
+    finding = "Only a one-sided test shows" if ends[0] <= 0.5 <= ends[1] else "The data show"
+    if result.level < 0.8:
+        verdict = (
+            f"{level} confidence is too little to tell whether it is above 50%; the usual level is 0.95."
+        )
+    elif not trusted:
+        verdict = (
+            'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
+        )
+    elif least > 0.5:
+        verdict = f"{finding} that it is above 50%, that is, more likely than not ({test})."
     elif most < 0.5:
-        verdict = f"The data show that it is below 50% (one-sided {level} upper limit {percent(most)})."
+        verdict = f"{finding} that it is below 50% (one-sided {level} upper limit {percent(most)})."
     else:
         verdict = f"The data do not settle whether it is above 50% ({test})."
     return [

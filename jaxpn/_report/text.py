@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxpn._report import words
-from jaxpn._report.phrases import answer, confidence, printable
+from jaxpn._report.phrases import confidence, printable
 
 if TYPE_CHECKING:
     from jaxpn._result import Result
@@ -43,7 +43,7 @@ def notes(result: "Result") -> list[str]:
 
 def describe(result: "Result", warnings: bool = True) -> str:
     return blocks(
-        paragraph(" ".join(answer(result, result._wording))),
+        paragraph(" ".join(words.lead(result))),
         columns(words.bound_rows(result)),
         columns(words.comparison_rows(result)),
         paragraph(words.counts(result)),
@@ -87,7 +87,7 @@ def legend(results: Mapping[str, "Result"]) -> str:
 def describe_all(results: Mapping[str, "Result"], warnings: bool = True) -> str:
     each = results.values()
     return blocks(
-        *(paragraph(" ".join(answer(result, result._wording))) for result in each),
+        *(paragraph(" ".join(words.lead(result))) for result in each),
         columns(side_by_side(results)),
         paragraph(legend(results)),
         warnings=[

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxpn._report.phrases import TITLES, confidence, percent, span
+from jaxpn._report.phrases import TITLES, answer, confidence, percent, span
 
 if TYPE_CHECKING:
     from jaxpn._result import Result
@@ -23,6 +23,10 @@ def monotonicity(measure: str) -> str:
     return f"the exposure never {'causes' if measure.startswith('prevent') else 'prevents'} the outcome"
 
 
+def lead(result: "Result") -> list[str]:
+    return answer(result, result._wording, trusted=result.method == "score" or not result._analysis.is_sparse)
+
+
 def assumptions(result: "Result") -> list[str]:
     settings, analysis = result._settings, result._analysis
     propensity, found = settings.get("propensity"), []
@@ -35,17 +39,21 @@ def assumptions(result: "Result") -> list[str]:
             "close to the true ones."
         )
     else:
-        chance = percent(propensity) if isinstance(propensity, float) else f"the chance given by {propensity}"
+        chance = (
+            f"a chance of {percent(propensity)}"
+            if isinstance(propensity, float)
+            else f"the chance given by {propensity}"
+        )
         found.append(f"The exposure was assigned at random, each person being exposed with {chance}.")
-    if cluster := settings.get("cluster"):
+    if (cluster := settings.get("cluster")) is not None:
         found.append(f"Rows in different clusters ({cluster}) are independent; within one they need not be.")
     else:
         found.append("Rows are independent, and one person's exposure does not affect another's outcome.")
-    if weights := settings.get("weights"):
+    if (weights := settings.get("weights")) is not None:
         found.append(
             f"The weights ({weights}) are sampling weights, which make the rows stand for the population."
         )
-    if settings.get("predictions"):
+    if settings.get("predictions") and analysis.adjusted:
         found.append("Each row's supplied risks come from a model that never saw that row's outcome.")
     if analysis.adjusted:
         found.append("The covariates were fixed before the exposure.")
@@ -57,7 +65,7 @@ def assumptions(result: "Result") -> list[str]:
         )
     if analysis.census and any(reason.startswith("missing") for reason in analysis.census.dropped):
         found.append("The rows dropped for a missing treatment or outcome do not differ from the rest.")
-    if settings.get("by"):
+    if settings.get("by") is not None:
         found.append(
             "The subgroups were defined before the exposure. Their intervals hold "
             + ("all at once (Bonferroni)." if settings["simultaneous"] else "one at a time, not all at once.")
@@ -129,9 +137,9 @@ def methods(result: "Result") -> str:
     if settings.get("propensity") is not None:
         how = "estimated by cross-fitting" if settings["propensity"] == "estimate" else "known by design"
         sentences.append(f"The propensity was {how}.")
-    if settings.get("weights"):
+    if settings.get("weights") is not None:
         sentences.append("Sampling weights entered the fits and the scores.")
-    if settings.get("cluster"):
+    if settings.get("cluster") is not None:
         sentences.append("Variances are cluster-robust, with a small-sample correction and t quantiles.")
     kind = "inverts a score test" if result.method == "score" else "is a Wald interval"
     sentences.append(
