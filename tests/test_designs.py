@@ -265,4 +265,6 @@ def test_what_has_no_effect_or_no_rows_is_named():
 
 def test_a_few_heavy_weights_count_as_sparse_events():
     result = jaxpn.estimate(DATA, **FIXED, method="wald", weights=np.where(np.arange(403) < 2, 1e3, 1))
-    assert "Events are sparse: in effect" in said(result) and "Draw no conclusion" in " ".join(str(result).split())
+    assert "Events are sparse: in effect" in said(result) and "Draw no conclusion" in " ".join(
+        str(result).split()
+    )

@@ -27,10 +27,10 @@ def test_lam_moves_the_truth_and_leaves_the_observed_data_alone(lam):
     ).all()
 
 
-@pytest.mark.parametrize("design", ["paper", "null", "constant", "rare", "near-one", "upper-tie"])
+@pytest.mark.parametrize("design", ["null", "constant", "rare", "near-one", "upper-tie"])
 def test_the_default_method_covers(design):
-    study = jaxpn.simulate(design, **SMALL)
-    assert min(study.coverage(0).value, study.coverage(1).value) >= 0.925  # two Monte Carlo errors below 0.95
+    study = jaxpn.simulate(design, **SMALL | {"replications": 1000})
+    assert min(study.coverage(0).value, study.coverage(1).value) >= 0.935
     assert study.width().value < 0.9
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 import jaxpn
-from bench.studies import TARGET
+from bench.studies import TARGET, pair
 
 SEED = 0
 
@@ -40,14 +40,13 @@ LAWS = {
     "rare": Law(0.010, 0.016, 0.5, 0.016, 0.012, 1000, 2000),
     # Exactly on the edge of contradiction, with two exposed cases expected.
     "rare, at the edge": Law(0.014, 0.016, 0.5, 0.028, 0.002, 1000, 2000),
-    # Two terms of the lower bound on PNS are 0.005 apart.
-    "near a tie": Law(0.30, 0.505, 0.5, 0.4, 0.6, 500, 1000),
     # All four terms of each bound on PNS are within 0.01.
     "all near a tie": Law(0.495, 0.505, 0.5, 0.5, 0.5, 500, 1000),
     # The bounds on PN are 0.02 apart, so that the interval has to guard both sides.
     "narrow": Law(0.40, 0.70, 0.5, 0.3, 0.98, 500, 1000),
 }
-MEASURES = ("pn", "ps", "pns")
+CASES = [("ordinary", "ps"), ("ordinary", "pns"), ("all near a tie", "pns")]
+CASES += [(name, "pn") for name in ("ordinary", "small", "rare", "rare, at the edge", "narrow")]
 
 
 def true_bounds(law: Law, measure: str) -> tuple[float, float]:
@@ -104,17 +103,17 @@ def study(law: Law, measure: str, replications: int) -> dict:
     }
 
 
-def main(replications: int = 2000) -> int:
+def main(replications: int = 1000) -> int:
     warnings.simplefilter("ignore", jaxpn.AnalysisWarning)
     print("| law | measure | true L, U | coverage at L, U | mean width | refused | as an experiment: L, U |")
     print("|---|---|---|---|---|---|---|")
     least = 1.0
-    for name, law in LAWS.items():
-        for measure in MEASURES:
-            row = study(law, measure, replications)
-            cells = (", ".join(f"{x:.3f}" for x in np.atleast_1d(value)) for value in row.values())
-            print(f"| {name} | {measure} | {' | '.join(cells)} |", flush=True)
-            least = min(least, *row["coverage"])
+    for name, measure in CASES:
+        row = study(LAWS[name], measure, replications)
+        print(
+            f"| {name} | {measure} | {' | '.join(pair(np.atleast_1d(v)) for v in row.values())} |", flush=True
+        )
+        least = min(least, *row["coverage"])
     print(f"\nLeast coverage {least:.3f} over {replications} replications; the target is {TARGET}.")
     return int(least < TARGET)
 

@@ -76,17 +76,18 @@ def figure1() -> None:
 
 
 def table2() -> None:
-    def rows(**options: Any) -> Iterator[list[object]]:
-        for outcome, results in licorice_results(range(20), **options).items():
+    def rows(seeds: int, **options: Any) -> Iterator[list[object]]:
+        for outcome, results in licorice_results(range(seeds), **options).items():
             first = results[0]
             intervals = (*(own.interval() for own in first.monotone), first.set_interval(), first.interval())
             bounds = (pair([own.lower, own.upper]) for own in (first.no_covariates, first))
             spread = np.quantile([result.lower for result in results], [0, 0.5, 1])
             yield [outcome, *bounds, *map(pair, intervals), pair(spread)]
 
-    header = ["outcome", "L_PT, U_PT", "L, U", *INTERVALS, "L over 20 seeds: min, median, max"]
-    show("Table 2: the paper's method, seed 0", header, rows(method="wald", learner="superlearner", folds=4))
-    show("Table 2: the defaults, seed 0", header, rows())
+    header = ["outcome", "L_PT, U_PT", "L, U", *INTERVALS, "L over seeds: min, median, max"]
+    show("Table 2: the defaults, 20 seeds", header, rows(20))
+    published = rows(5, method="wald", learner="superlearner", folds=4)  # its forests are slow
+    show("Table 2: the paper's method, 5 seeds", header, published)
     measures = (
         [measure, *(f"{pair([r.lower, r.upper])} ({pair(r.interval())})" for (r,) in results.values())]
         for measure in ("pn", "ps", "prevented", "preventable", "pns")

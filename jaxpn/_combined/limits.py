@@ -1,6 +1,7 @@
 """Confidence limits for a bound that is the largest of several terms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
@@ -24,7 +25,7 @@ class Floor:
     def se(self) -> float:
         return standard_error(binding(self.terms, self.table), self.table)
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """A standard error that does not collapse when a count is 0: read off a limit, if that is wider."""
         return max(self.se, (self.raw - self.overshoot - self.limit(0.05)) / special.ndtri(0.95))
@@ -43,7 +44,11 @@ class Floor:
         """The lower confidence limit that is too high with probability at most `tail`."""
         if self.pvalue(0.0) >= tail:
             return 0.0
-        return optimize.brentq(lambda threshold: self.pvalue(threshold) - tail, 0, 1, xtol=1e-13)
+
+        def excess(threshold: float) -> float:  # nearly linear on the normal scale, so few steps are needed
+            return special.ndtri(np.clip(self.pvalue(threshold), 1e-300, 1 - 1e-16)) - special.ndtri(tail)
+
+        return optimize.brentq(excess, 0, 1, xtol=1e-12)
 
 
 def imbens_manski_tail(level: float, gap: float, spread: float) -> float:

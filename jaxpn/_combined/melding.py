@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 # The trapezoid rule on the normal scale, which reaches far into both tails with few points.
-_DEVIATES = np.linspace(-7, 7, 57)
+_DEVIATES = np.linspace(-7, 7, 29)
 _WEIGHTS = special.softmax(-(_DEVIATES**2) / 2)
 
 
