@@ -40,12 +40,18 @@ def against(name: str, target: float, trial: Trial, own: tuple, seconds: float, 
 
 def logistic() -> Iterator[Line]:
     trial = make_trial(10**6, 20)
-    own = ours(trial, "logistic", 9)
+    first, _, result = ours(trial, "logistic", 1)
     loops = {
         s: timed(lambda s=s: peers.cross_fit(trial, LogisticRegression(solver=s))) for s in peers.SOLVERS
     }
     solver = min(loops, key=lambda name: loops[name][0])
-    loop = median_seconds(lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)), 3)
+    # In turns, so that a busy machine slows both alike.
+    calls = (
+        lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)),
+        lambda: trial.estimate("logistic"),
+    )
+    loop, warm = np.median([[timed(calls[0])[0], median_seconds(calls[1], 3)] for _ in range(5)], axis=0)
+    own = first, warm, result
     yield against(
         f"logistic, 10^6 × 20: scikit-learn loop ({solver})", 10, trial, own, loop, loops[solver][1]
     )

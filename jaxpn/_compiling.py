@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from threading import Thread
+from threading import Lock, Thread
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -40,19 +40,22 @@ class Program:
     def __init__(self, function: Callable[..., Any], effort: int = 2) -> None:
         self.function, self.effort = function, effort
         self._entries: dict[Hashable, _Entry] = {}
+        self._lock = Lock()
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
         settings = default_device(), jax.enable_x64.value
         key = self.function.__name__, tuple(static.items()), tree, tuple(map(_type_of, leaves)), settings
-        entry, started = self._entries.pop(key, None), _rehearsal.get()
-        if entry is None:
-            entry = self._start(key, arrays, static)
-            if started is not None:
-                started.append(self.function.__name__)
-        self._entries[key] = entry  # last, as the most recently used
-        if len(self._entries) > _MOST_EXECUTABLES:
-            self._entries.pop(next(iter(self._entries)), None)
+        started = _rehearsal.get()
+        with self._lock:
+            entry = self._entries.pop(key, None)
+            if entry is None:
+                entry = self._start(key, arrays, static)
+                if started is not None:
+                    started.append(self.function.__name__)
+            self._entries[key] = entry  # last, as the most recently used
+            if len(self._entries) > _MOST_EXECUTABLES:
+                del self._entries[next(iter(self._entries))]
         if started is not None:
             return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), entry.outputs)
         return entry.executable.result()(*arrays)

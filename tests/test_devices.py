@@ -69,6 +69,20 @@ print(study.draws["estimates"].tolist())
     np.testing.assert_allclose(draws, expected, atol=1e-4)
 
 
+def test_wide_fits_on_more_devices_than_cores_do_not_deadlock():
+    program = """
+import numpy as np, jaxpn
+rng = np.random.default_rng(0)
+v = {f"v{j}": rng.normal(size=2**14) for j in range(50)}
+data = v | {"x": rng.integers(0, 2, 2**14), "y": rng.integers(0, 2, 2**14)}
+print(jaxpn.estimate(data, treatment="x", outcome="y", covariates=list(v), learner="logistic", repeats=1).n)
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    assert (
+        int(subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=120)) == 2**14
+    )
+
+
 @pytest.fixture
 def start():
     started = []

@@ -106,7 +106,7 @@ def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[st
 
     def given_away(target: np.ndarray) -> list[str]:
         # Each class is thinned on its own, so that a rare one stays whole.
-        rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 4) for bit in (0, 1)])
+        rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
         return giveaways(block.v[rows], target[rows], encoder)
 
     everyone = hosts.gather(lambda: [given_away(block.x), given_away(block.y)])

@@ -1,6 +1,8 @@
 """Score every row in blocks of one shape, and merge the sums in float64."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -99,32 +101,43 @@ class Scorer:
 
         return hosts.add(hosts.privately(count))
 
-    def _scored(self, models: Models, nuisance: Nuisance, method: str) -> Iterator[tuple[int, Block, Scored]]:
+    def _scoring(
+        self, models: Models, nuisance: Nuisance, method: str
+    ) -> Callable[..., tuple[int, Block, Scored]]:
+        """A function that scores one of `_blocks`, on any thread."""
         traceable, mesh = is_traceable(self.learner), self._mesh
         inside = models if traceable else Models(None, None)
         fitted = inside.outcome is not None or inside.treatment is not None
         static = {"learner": self.learner if fitted else None, "folds": self.folds, "method": method}
-        constants = jax.device_put((self.split, inside, nuisance), programs.everywhere(mesh))
-        pending = []
-        for n, block, given in self._blocks(covariates=True):
-            risks = Models(None, None)
-            if not traceable:
-                risks = Models(*(crossfit.precomputed(self.learner, own, block.v) for own in models))
-            if models.outcome is None:
-                given = np.broadcast_to(nuisance.arm_risks, (len(block.x), 2)) if given is None else given
-                risks = risks._replace(outcome=crossfit.given_risks(given, self.repeats))
-            rows = programs.shard(block if fitted else block._replace(v=None), mesh)
-            keep_scores = self.census.cluster_keys is not None
-            scored = programs.score(
-                constants[0], rows, *constants[1:], risks, mesh=mesh, keep_scores=keep_scores, **static
-            )
-            pending.append((n, block, scored))
-            if len(pending) > 2:  # the device works ahead while the host merges
-                yield jax.device_get(pending.pop(0))
-        yield from jax.device_get(pending)
+        static |= {"mesh": mesh, "keep_scores": self.census.cluster_keys is not None}
+        split, *constants = jax.device_put((self.split, inside, nuisance), programs.everywhere(mesh))
+
+        def score(n: int, block: Block, given: np.ndarray | None) -> tuple[int, Block, Scored]:
+            with jax.enable_x64(True), jax.default_device(self.devices[0]):
+                risks = Models(None, None)
+                if not traceable:
+                    risks = Models(*(crossfit.precomputed(self.learner, own, block.v) for own in models))
+                if models.outcome is None:
+                    given = np.broadcast_to(nuisance.arm_risks, (len(block.x), 2)) if given is None else given
+                    risks = risks._replace(outcome=crossfit.given_risks(given, self.repeats))
+                rows = programs.shard(block if fitted else block._replace(v=None), mesh)
+                return n, block, jax.device_get(programs.score(split, rows, *constants, risks, **static))
+
+        return score
+
+    def _scored(self, models: Models, nuisance: Nuisance, method: str) -> Iterator[tuple[int, Block, Scored]]:
+        """In order. Two blocks are scored at once, while this thread reads the next and merges the last."""
+        score, pending = self._scoring(models, nuisance, method), deque[Future[Any]]()
+        # Two sharded programs at once could wait on each other, and a user's model may not be thread-safe.
+        with ThreadPoolExecutor(2 if self._mesh is None and is_traceable(self.learner) else 1) as pool:
+            for block in self._blocks(covariates=True):
+                pending.append(pool.submit(score, *block))
+                if len(pending) > 3:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
 
     def first_sums(self, models: Models, nuisance: Nuisance, method: str) -> Sums:
-        return next(self._scored(models, nuisance, method))[2].sums
+        return self._scoring(models, nuisance, method)(*next(self._blocks(covariates=True)))[2].sums
 
     def run(self, models: Models, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
         census, folds = self.census, self.folds if method == "wald" else 1

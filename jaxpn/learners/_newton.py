@@ -9,6 +9,8 @@ import optax
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxpn._runtime import on_cpu
+
 Derivatives = Callable[[Array], tuple[Array, Array, Array]]  # parameters -> value, gradient, Hessian
 
 _DAMPING = 3e-7  # about the rounding error of a float32 Hessian: enough for collinear columns
@@ -25,7 +27,16 @@ class NewtonState(NamedTuple):
 def _solve(hessian: Array, gradient: Array, damping: Array | float) -> Array:
     diagonal = jnp.diagonal(hessian)
     damped = hessian + jnp.diag(damping * diagonal + 1e-9 * diagonal.max() + 1e-12)
-    return cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
+    return (_solve_in_turn if on_cpu() else _solve_definite)(damped, gradient)
+
+
+def _solve_definite(matrix: Array, vector: Array) -> Array:
+    return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+
+
+# jaxlib hands a batch of factorizations to its thread pool and waits, which deadlocks once every thread
+# of the pool waits so, as with several CPU devices.
+_solve_in_turn = jax.custom_batching.sequential_vmap(_solve_definite)
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
