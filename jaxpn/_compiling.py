@@ -1,5 +1,6 @@
 """Top-level programs are compiled ahead of time, so that several can compile at once or come from disk."""
 
+import gc
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -65,7 +66,8 @@ class Program:
         if store is not None and (stored := store.load(key)) is not None:
             future.set_result(stored)
             return _Entry(future, stored.out_info)
-        lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
+        with _collector_paused():
+            lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
         options = _options(self.effort)
 
         def finish() -> None:
@@ -93,6 +95,18 @@ def rehearsal() -> Iterator[list[str]]:
         _rehearsal.reset(token)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that it sets off full collections, which scan every loaded module."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _type_of(leaf: Any) -> Hashable:
     kind = jax.typeof(leaf)
     spread = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
@@ -106,7 +120,11 @@ def _options(effort: int) -> dict[str, Any]:
 @cache
 def _cpu_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {
+        "xla_cpu_parallel_codegen_split_count": 2,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)

@@ -20,6 +20,7 @@ from jaxpn._inference.sums import Sums, cell_sums, fold_sums, plug_in_sums, weig
 from jaxpn.learners._base import Learner, Params, Rows, fit_each, is_traceable, predict_each
 
 _BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
+_SELECTED_FOLDS = 10  # up to here, choosing among the folds is quicker than a gather
 
 
 class Split(NamedTuple):
@@ -95,7 +96,8 @@ def split_seeds(split: Split, repeats: int) -> Array:
 def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> tuple[Array, Array]:
     """Each row's fold, and its unit's shuffled rank within that fold. Strata are dealt out evenly."""
     position = shuffle(seed, unit, split.edges)
-    return jnp.where(split.given, label, position % folds), position // folds
+    rank = jax.lax.div(position, position.dtype.type(folds))  # unlike //, it spends nothing on signs
+    return jnp.where(split.given, label, position - folds * rank), rank
 
 
 def arm_totals(split: Split, block: Block, *, folds: int, repeats: int) -> Array:
@@ -144,24 +146,28 @@ def fit_splits(
     fit_treatment: bool = False,
     outcome_given: bool = False,
     axis: str | None = None,
-) -> Models:
-    """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`."""
+) -> tuple[Models, Array | None]:
+    """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`.
+
+    With a single split, each row's fold is returned too, which spares `score_splits` the shuffle.
+    """
     x, y, weight = (jnp.asarray(a, jnp.float32) for a in (block.x, block.y, block.weight))
 
-    def one_split(seed: Array) -> Models:
+    def one_split(seed: Array) -> tuple[Models, Array | None]:
         fold, rank = assign(seed, split, block.unit, block.label, folds)
         weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
         rows = Rows(block.v, x, y, weight, rank, axis)
         fit = partial(fit_each, learner, key_of(seed), weights=weights)
         # The propensity is the risk of "being treated" in a trial that has only a control arm.
         treatment = fit(dataclasses.replace(rows, x=jnp.zeros_like(x), y=x)) if fit_treatment else None
-        return Models(None if outcome_given else fit(rows), treatment)
+        return Models(None if outcome_given else fit(rows), treatment), fold if repeats == 1 else None
 
     seeds = split_seeds(split, repeats)
     if not is_traceable(learner):
-        fits = [one_split(seed) for seed in seeds]
-        return Models(*(None if parts[0] is None else list(parts) for parts in zip(*fits, strict=True)))
-    return _over_repeats(one_split, seeds, repeats, len(x) * folds * (8 + block.v.shape[1]))
+        fits = [one_split(seed)[0] for seed in seeds]
+        return Models(*(None if parts[0] is None else list(parts) for parts in zip(*fits, strict=True))), None
+    models, fold = _over_repeats(one_split, seeds, repeats, len(x) * folds * (8 + block.v.shape[1]))
+    return models, None if fold is None else fold[0]
 
 
 class _Given(NamedTuple):
@@ -182,8 +188,19 @@ def given_risks(risks: Any, repeats: int) -> Params:
     return _Given(risks.T[None, None].repeat(repeats, 0))
 
 
+def _of_own_fold(values: Array, fold: Array) -> Array:
+    """From (fold or 1, kind, n or 1) values, the (kind, n) ones of each row's fold."""
+    values = jnp.broadcast_to(values, (*values.shape[:2], len(fold)))
+    if len(values) > _SELECTED_FOLDS:
+        return jnp.take_along_axis(values, fold[None, None], axis=0, mode="clip")[0]
+    chosen, *others = jnp.unstack(values)
+    for index, other in enumerate(others, 1):
+        chosen = jnp.where(fold[None] == index, other, chosen)
+    return chosen
+
+
 def score_splits(
-    split: Split,
+    split: Split | None,
     block: Block,
     models: Models,
     nuisance: Nuisance,
@@ -194,28 +211,26 @@ def score_splits(
     keep_rows: bool = False,
     keep_scores: bool = False,
 ) -> Scored:
-    """Sum the scores of a block of rows under every split, in the widest float type that is enabled."""
+    """Sum the scores of a block of rows under every split, in the widest float type that is enabled.
+
+    Without a `split` there is one repeat, and the block's labels are its folds.
+    """
     dtype = jnp.result_type(float)
     x, y, weight, known = (jnp.asarray(a, dtype) for a in (block.x, block.y, block.weight, block.propensity))
     known = jnp.where(weight > 0, known, 0.5)  # padding must not divide by zero
     estimand, repeats = nuisance.estimand, len(nuisance.fold_rate)
 
-    def one_split(inputs: tuple[Array, Models, Array]) -> Scored:
+    def one_split(inputs: tuple[Any, Models, Array]) -> Scored:
         seed, models, fold_rate = inputs
-        fold = assign(seed, split, block.unit, block.label, folds)[0]
+        fold = block.label if split is None else assign(seed, split, block.unit, block.label, folds)[0]
 
         def predict(params: Params) -> Array:
             return params.risks if isinstance(params, _Given) else predict_each(learner, params, block.v)  # type: ignore[arg-type]
 
-        def own_fold(values: Array) -> Array:
-            if len(values) == 1:
-                return values[0].astype(dtype)
-            return jnp.take_along_axis(values, fold[None], axis=0, mode="clip")[0].astype(dtype)
-
         all_risks = predict(models.outcome)
-        risks = [own_fold(all_risks[:, 0]), own_fold(all_risks[:, 1])]
+        risks = list(_of_own_fold(all_risks, fold).astype(dtype))
         if models.treatment is None:
-            propensity = jnp.where(nuisance.varies, known, fold_rate[fold])
+            propensity = jnp.where(nuisance.varies, known, _of_own_fold(fold_rate[:, None, None], fold)[0])
             plain_rate = jnp.where(nuisance.varies, known, nuisance.sample_rate)
             plain, fitted = (
                 Observed(x, y, nuisance.arm_risks[0], nuisance.arm_risks[1], plain_rate),
@@ -223,7 +238,7 @@ def score_splits(
             )
             rows = Observed(x, y, risks[0], risks[1], propensity)
         else:
-            fitted = own_fold(predict(models.treatment)[:, 0])
+            fitted = _of_own_fold(predict(models.treatment), fold)[0].astype(dtype)
             propensity = jnp.clip(fitted, *nuisance.clip)
             rows = plain = Observed(x, y, risks[0], risks[1], propensity)  # crude risks would be confounded
             risks.append(fitted)
@@ -243,11 +258,11 @@ def score_splits(
             ((fitted != propensity) & (weight > 0)).sum(),
             jnp.stack(risks) if keep_rows else None,
             jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,
-            scores if keep_scores else None,
+            jnp.stack(scores) if keep_scores else None,
             fold if keep_scores else None,
         )
 
-    inputs = split_seeds(split, repeats), models, nuisance.fold_rate
+    inputs = None if split is None else split_seeds(split, repeats), models, nuisance.fold_rate
     scored = _over_repeats(one_split, inputs, repeats, len(x) * folds * 8)
     if not keep_rows:
         return scored

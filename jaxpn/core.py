@@ -162,7 +162,7 @@ def _estimate(
     if learner is None:
         models = crossfit.Models(crossfit.given_risks(pad(risks), 1), None)  # type: ignore[arg-type]
     else:
-        fitted = crossfit.fit_splits(split, block, learner=learner, folds=folds, repeats=repeats)
+        fitted, _ = crossfit.fit_splits(split, block, learner=learner, folds=folds, repeats=repeats)
         models = crossfit.Models(crossfit.precomputed(learner, fitted.outcome, block.v), None)
 
     arms, fold_rate = None, jnp.full((repeats, folds), known[0])

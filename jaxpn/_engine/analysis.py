@@ -18,7 +18,7 @@ from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
 from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.scoring import Scorer, Totals
 from jaxpn._engine.strata import Strata
-from jaxpn._engine.training import draw_sample, fit_models
+from jaxpn._engine.training import Fitted, draw_sample, fit_models
 from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._inference.scores import MEASURES, Estimand
@@ -105,9 +105,9 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     varies = census.assignment == "known"
     nuisance = Nuisance(estimand, fold_rate, census.share, varies, census.arm_risks, clip)
 
-    def fit() -> Models:
+    def fit() -> Fitted:
         static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
-        return fit_models(split, sample, devices, learner, **static) if fits else Models(None, None)
+        return fit_models(split, sample, devices, learner, **static) if fits else Fitted(Models(None, None))
 
     def conclude(sums: Sums, clusters: Clusters | None) -> Estimate:
         arrays = sums, arms if method == "wald" else None, estimand, census.is_simple, clusters
@@ -116,19 +116,19 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     with progress("Fitting"):
         if fits and is_traceable(learner) and len(devices) * jax.process_count() == 1:
             with rehearsal() as compiling:
-                models = fit()
+                fitted = fit()
                 if compiling:
-                    sums = scorer.first_sums(models, nuisance, method)
+                    sums = scorer.first_sums(fitted, nuisance, method)
                     clusters = (
                         None if census.cluster_keys is None else Clusters(sums.gram, sums.size, np.ones(()))
                     )
                     programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
-        models = fit()
+        fitted = fit()
         warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits
         identity = cohort.source.identity
-        jax.block_until_ready(models)
+        jax.block_until_ready(fitted)
     with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
-        totals = scorer.run(models, nuisance, method, advance)
+        totals = scorer.run(fitted, nuisance, method, advance)
     hosts.privately(lambda: _require_risks(totals, learner))
     found = jax.device_get(conclude(totals.sums, totals.clusters))
     if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
@@ -156,7 +156,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         folds=folds if splits else None,
         learner=learner,
         encoder=sample.encoder,
-        outcome_models=models.outcome,
+        outcome_models=fitted.models.outcome,
         adjusted=adjusted,
         risks=totals.risks,
         training_rows=sample.rows if fits else 0,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxpn._crossfit import Block
@@ -12,7 +11,7 @@ from jaxpn._data.spelling import flag, listing, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.training import Sample, spread_rows
+from jaxpn._engine.training import Sample, spread_rows, take_rows
 from jaxpn._inference.bounds import Estimate
 
 FEW_EVENTS = 5
@@ -107,7 +106,7 @@ def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[st
     def given_away(target: np.ndarray) -> list[str]:
         # Each class is thinned on its own, so that a rare one stays whole.
         rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
-        return giveaways(block.v[rows], target[rows], encoder)
+        return giveaways(block.v.take(rows, 0), target[rows], encoder)
 
     everyone = hosts.gather(lambda: [given_away(block.x), given_away(block.y)])
     for index, role in enumerate(("treatment", "outcome")):
@@ -118,7 +117,7 @@ def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[st
             )
     if census.assignment != "estimated" and (encoder.width or cohort.request.propensity is not None):
         rows = pick(in_use, _TESTED_ROWS)
-        yield from _of_assignment(census, jax.tree.map(lambda values: values[rows], block), encoder)
+        yield from _of_assignment(census, take_rows(block, rows), encoder)
 
 
 def _of_assignment(census: Census, block: Block, encoder: Encoder) -> Iterator[str]:

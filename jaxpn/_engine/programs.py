@@ -58,14 +58,14 @@ def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_sp
 
 
 @Program
-def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> Models:
+def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> tuple[Models, Array | None]:
     run = partial(crossfit.fit_splits, axis=None if mesh is None else "rows", **static)
-    return _over(mesh, run, (Spec(), Spec(_AXES)), Spec())(split, block)
+    return _over(mesh, run, (Spec(), Spec(_AXES)), (Spec(), Spec(_AXES)))(split, block)
 
 
 @Program
 def score(
-    split: Split,
+    split: Split | None,
     block: Block,
     models: Models,
     nuisance: Nuisance,
@@ -77,7 +77,7 @@ def score(
 ) -> Scored:
     """`risks` holds what was predicted outside this program, in place of the models that are None."""
 
-    def run(split: Split, block: Block, models: Models, nuisance: Nuisance, risks: Models) -> Scored:
+    def run(split: Any, block: Block, models: Models, nuisance: Nuisance, risks: Models) -> Scored:
         models = Models(*(own if given is None else given for own, given in zip(models, risks, strict=True)))
         scored = crossfit.score_splits(
             split, block, models, nuisance, keep_rows=True, keep_scores=keep_scores, **static

@@ -14,7 +14,7 @@ from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split, padded_lengt
 from jaxpn._engine import hosts, programs
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.training import Sample, float_type, pad, spread_rows
+from jaxpn._engine.training import Fitted, Sample, float_type, pad, spread_rows, take_rows
 from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums
 from jaxpn.learners._base import Learner, is_traceable
@@ -65,15 +65,18 @@ class Scorer:
         rows >>= (self.sample.encoder.width // _BLOCK_CELLS_PER_ROW).bit_length()
         return min(rows * (self._mesh.size if self._mesh else 1), padded_length(self.census.n))
 
-    def _blocks(self, covariates: bool) -> Iterator[tuple[int, Block, np.ndarray | None]]:
+    @property
+    def _is_encoded(self) -> bool:
+        """Whether the training sample holds every row, with all that scoring needs of it."""
+        whole = self.sample.rows == self.census.n and jax.process_count() == 1
+        return whole and self.cohort.columns.control_risk is None
+
+    def _blocks(self, covariates: bool, fold: Any = None) -> Iterator[tuple[int, Block, np.ndarray | None]]:
         """Each block's number of real rows, the padded block, and the user's own risks for it."""
         size, encoder, dtype = self._size, self.sample.encoder, float_type(self.learner)
-        if (
-            self.sample.rows == self.census.n
-            and jax.process_count() == 1
-            and self.cohort.columns.control_risk is None
-        ):
-            slabs: Any = [(self.census.n, self.sample.block, None)]  # every row is encoded already
+        if self._is_encoded:
+            rows = self.sample.block if fold is None else self.sample.block._replace(label=np.asarray(fold))
+            slabs: Any = [(self.census.n, rows, None)]
         else:
             slabs = self._slabs(size * _SLAB_BLOCKS, encoder.transform if covariates else None, dtype)
         for n, slab, risks in slabs:
@@ -102,15 +105,16 @@ class Scorer:
         return hosts.add(hosts.privately(count))
 
     def _scoring(
-        self, models: Models, nuisance: Nuisance, method: str
+        self, fitted: Fitted, nuisance: Nuisance, method: str
     ) -> Callable[..., tuple[int, Block, Scored]]:
         """A function that scores one of `_blocks`, on any thread."""
-        traceable, mesh = is_traceable(self.learner), self._mesh
+        traceable, mesh, models = is_traceable(self.learner), self._mesh, fitted.models
+        split = None if self._is_encoded and fitted.fold is not None else self.split
         inside = models if traceable else Models(None, None)
-        fitted = inside.outcome is not None or inside.treatment is not None
-        static = {"learner": self.learner if fitted else None, "folds": self.folds, "method": method}
+        predicts = inside.outcome is not None or inside.treatment is not None
+        static = {"learner": self.learner if predicts else None, "folds": self.folds, "method": method}
         static |= {"mesh": mesh, "keep_scores": self.census.cluster_keys is not None}
-        split, *constants = jax.device_put((self.split, inside, nuisance), programs.everywhere(mesh))
+        split, *constants = jax.device_put((split, inside, nuisance), programs.everywhere(mesh))
 
         def score(n: int, block: Block, given: np.ndarray | None) -> tuple[int, Block, Scored]:
             with jax.enable_x64(True), jax.default_device(self.devices[0]):
@@ -120,26 +124,26 @@ class Scorer:
                 if models.outcome is None:
                     given = np.broadcast_to(nuisance.arm_risks, (len(block.x), 2)) if given is None else given
                     risks = risks._replace(outcome=crossfit.given_risks(given, self.repeats))
-                rows = programs.shard(block if fitted else block._replace(v=None), mesh)
+                rows = programs.shard(block if predicts else block._replace(v=None), mesh)
                 return n, block, jax.device_get(programs.score(split, rows, *constants, risks, **static))
 
         return score
 
-    def _scored(self, models: Models, nuisance: Nuisance, method: str) -> Iterator[tuple[int, Block, Scored]]:
+    def _scored(self, fitted: Fitted, nuisance: Nuisance, method: str) -> Iterator[tuple[int, Block, Scored]]:
         """In order. Two blocks are scored at once, while this thread reads the next and merges the last."""
-        score, pending = self._scoring(models, nuisance, method), deque[Future[Any]]()
+        score, pending = self._scoring(fitted, nuisance, method), deque[Future[Any]]()
         # Two sharded programs at once could wait on each other, and a user's model may not be thread-safe.
         with ThreadPoolExecutor(2 if self._mesh is None and is_traceable(self.learner) else 1) as pool:
-            for block in self._blocks(covariates=True):
+            for block in self._blocks(True, fitted.fold):
                 pending.append(pool.submit(score, *block))
                 if len(pending) > 3:
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)
 
-    def first_sums(self, models: Models, nuisance: Nuisance, method: str) -> Sums:
-        return self._scoring(models, nuisance, method)(*next(self._blocks(covariates=True)))[2].sums
+    def first_sums(self, fitted: Fitted, nuisance: Nuisance, method: str) -> Sums:
+        return self._scoring(fitted, nuisance, method)(*next(self._blocks(True, fitted.fold)))[2].sums
 
-    def run(self, models: Models, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
+    def run(self, fitted: Fitted, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
         census, folds = self.census, self.folds if method == "wald" else 1
         width = self.sample.encoder.width
         most = min(_INSPECTED_ROWS, max(_INSPECTED_CELLS // max(width, 1), 2**12))
@@ -147,7 +151,7 @@ class Scorer:
         merged = _Merger(
             self.repeats, folds, None if census.cluster_keys is None else len(census.cluster_keys)
         )
-        kinds = 2 + (models.treatment is not None)
+        kinds = 2 + (fitted.models.treatment is not None)
         in_memory = not self.cohort.source.streamed
         all_risks = np.empty((kinds, census.by_host[jax.process_index()].sum())) if in_memory else None
         empty = jax.tree.map(lambda a: a[:0], self.sample.block)
@@ -155,14 +159,14 @@ class Scorer:
 
         def score_all() -> None:
             start = 0
-            for n, block, scored in self._scored(models, nuisance, method):
+            for n, block, scored in self._scored(fitted, nuisance, method):
                 merged.add(n, block, scored)
                 if all_risks is not None:
                     all_risks[:, start : start + n] = scored.risks[:, :n]
                 first = census.first_row + start
                 rows = chosen[slice(*chosen.searchsorted([first, first + n]))] - first
-                own = Inspected(block, scored.risks.T, scored.rule_shares.T)
-                inspected.append(jax.tree.map(lambda a: a[rows], own))  # noqa: B023
+                by_row = (values.take(rows, 1).T for values in (scored.risks, scored.rule_shares))
+                inspected.append(Inspected(take_rows(block, rows), *by_row))
                 start += n
                 advance(n)
 

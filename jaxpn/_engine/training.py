@@ -30,6 +30,11 @@ class Sample(NamedTuple):
     notes: list[str]  # the reader's
 
 
+class Fitted(NamedTuple):
+    models: Models
+    fold: Any = None  # of each training row, if there is one split and one device
+
+
 def spread_rows(n: int, size: int, seed: int) -> np.ndarray:
     """One random row from each of `size` equal stretches, so that a sorted file is sampled evenly."""
     if size >= n:
@@ -76,7 +81,7 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
                     if chosen is None
                     else chosen[slice(*chosen.searchsorted([start, stop]))]
                 )
-                table, block = table.take(inside - start), _take(block, inside - start)
+                table, block = table.take(inside - start), take_rows(block, inside - start)
             tables.append(table)
             blocks.append(block)
             start = stop
@@ -95,7 +100,7 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
         if room(encoder.width) < size:  # categories made the rows wider than their columns suggested
             kept = spread_rows(size, room(encoder.width), request.seed)
             start, stop = kept.searchsorted([first, first + table.n])
-            table, block = table.take(kept[start:stop] - first), _take(block, kept[start:stop] - first)
+            table, block = table.take(kept[start:stop] - first), take_rows(block, kept[start:stop] - first)
         length, dtype = padded_length(room(encoder.width)), float_type(learner)
         v: np.ndarray = np.zeros((0, encoder.width), dtype)
         if table.n:
@@ -105,8 +110,8 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
     return Sample(hosts.privately(encode), room(encoder.width), encoder, list(dict.fromkeys(notes)))
 
 
-def _take(block: Block, rows: np.ndarray) -> Block:
-    return jax.tree.map(lambda values: values[rows], block)
+def take_rows(block: Block, rows: np.ndarray) -> Block:
+    return jax.tree.map(lambda values: values.take(rows, 0), block)
 
 
 def _none(census: Census) -> Block:
@@ -119,7 +124,7 @@ def _none(census: Census) -> Block:
     return Block(None, bits, bits, weight, whole, whole, known)
 
 
-def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Models:
+def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Fitted:
     several = jax.process_count() > 1
     if several and not is_shardable(learner):
         raise InputError(
@@ -127,11 +132,13 @@ def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learne
             "Use learners from jaxpn.learners, or pass its risks as predictions=."
         )
     if not is_traceable(learner):
-        return crossfit.fit_splits(split, sample.block, learner=learner, **static)
+        return Fitted(*crossfit.fit_splits(split, sample.block, learner=learner, **static))
     mesh = (
         programs.row_mesh(devices, len(sample.block.x), across_hosts=several)
         if is_shardable(learner)
         else None
     )
-    models = programs.fit(split, programs.shard(sample.block, mesh), mesh=mesh, learner=learner, **static)
-    return models if mesh is None else programs.to_host(models)
+    models, fold = programs.fit(
+        split, programs.shard(sample.block, mesh), mesh=mesh, learner=learner, **static
+    )
+    return Fitted(models, fold) if mesh is None else Fitted(programs.to_host(models))

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.score_test import least_statistic, score_limits
 
 _HUGE_GAP = 80.0  # standard errors; the normal tail beyond it is zero in float64
+_BISECTIONS = 56  # from ±16 to the precision of float64
 
 
 class Limits(NamedTuple):
@@ -32,22 +33,38 @@ def critical_value(gap: ArrayLike, se: ArrayLike, level: ArrayLike = 0.95) -> Ar
     >>> round(float(critical_value(0.0, 0.1)), 3), round(float(critical_value(0.5, 0.0)), 3)
     (1.96, 1.645)
     """
-    gap, se, level = jnp.broadcast_arrays(jnp.maximum(gap, 0.0), se, level)
-    huge = gap >= _HUGE_GAP * se
-    distance = jnp.where(huge, jnp.where(gap > 0, _HUGE_GAP, 0), gap / jnp.where(huge, 1, se))
+    return _quantile(*jnp.broadcast_arrays(_distance(gap, se), 1.0 - level))
 
-    def excess(critical: Array) -> Array:
-        return ndtr(-critical) + ndtr(-critical - distance) - (1 - level)
+
+def _distance(gap: ArrayLike, se: ArrayLike) -> Array:
+    gap, se = jnp.broadcast_arrays(jnp.maximum(gap, 0.0), se)
+    huge = gap >= _HUGE_GAP * se
+    return jnp.where(huge, jnp.where(gap > 0, _HUGE_GAP, 0), gap / jnp.where(huge, 1, se))
+
+
+def _tail(z: Array) -> Array:
+    return jax.lax.erfc(z * 0.5**0.5) / 2
+
+
+@jax.custom_jvp
+@jax.jit
+def _quantile(distance: Array, error: Array) -> Array:
+    """The C at which Φ(-C) + Φ(-C - distance) = error. At a huge distance it is the normal quantile."""
+    shifts = jnp.stack([jnp.zeros_like(distance), distance])
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, step = bracket
-        return middle + jnp.where(excess(middle) > 0, step, -step), step / 2
+        return middle + step * jnp.sign(_tail(middle[None] + shifts).sum(0) - error), step / 2
 
-    start = jnp.zeros_like(distance), jnp.full_like(distance, 8)
-    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, 36, bisect, start)[0])
-    # A last Newton step reaches full precision and carries the implicit gradient.
-    slope = (jnp.exp(-(root**2) / 2) + jnp.exp(-((root + distance) ** 2) / 2)) / jnp.sqrt(2 * jnp.pi)
-    return root + excess(root) / jax.lax.stop_gradient(slope)
+    start = jnp.zeros(error.shape, jnp.result_type(distance, error))
+    return jax.lax.fori_loop(0, _BISECTIONS, bisect, (start, start + 8))[0]
+
+
+@_quantile.defjvp
+def _implicit_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    root = _quantile(*primals)
+    near, far = (jnp.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5 for z in (root, root + primals[0]))
+    return root, -(far * tangents[0] + tangents[1]) / (near + far)
 
 
 def to_student(z: ArrayLike, df: ArrayLike) -> Array:
@@ -68,26 +85,29 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
     """The two-sided, set and one-sided confidence limits of one pair of bounds."""
     raw, level = bounds.raw, jnp.asarray(level, bounds.raw.dtype)
     outward = jnp.array([-1, 1], raw.dtype)
-    # The third quantile serves to read off standard errors, so it stays away from zero.
-    quantiles = ndtri(jnp.stack([level, (1 + level) / 2, jnp.maximum(level, 0.75)]))
+    huge, error = jnp.full_like(level, _HUGE_GAP), 1 - level
 
-    def at(z: Array) -> Array:
-        upper = jnp.where(bounds.tie > 0, -ndtri(ndtr(-z) / (1 + bounds.tie)), z)  # Bonferroni's share
-        critical = to_student(jnp.stack([z, upper]), bounds.df)
-        if bounds.test is None:
-            return raw + outward * critical * bounds.se
-        return score_limits(bounds.test, critical)
-
-    # One loop over the four critical values compiles the search once.
-    def solve(previous: Array, stage: Array) -> tuple[Array, Array]:
-        read_off = outward * (previous - raw) / quantiles[2]
+    # One loop over the four critical values compiles the search once. They are the one-sided, the two-sided,
+    # one that stays away from zero and serves to read off standard errors, and Imbens and Manski's.
+    def solve(carry: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
+        previous, previous_z = carry
+        read_off = outward * (previous - raw) / previous_z
         cut_short = (previous <= 0) | (previous >= 1)
         se = jnp.where(cut_short, jnp.maximum(read_off, bounds.se), read_off)
-        z = jnp.where(stage < 3, quantiles[stage % 3], critical_value(raw[1] - raw[0], se.max(), level))
-        found = at(z)
-        return found, found
+        distance = jax.lax.select_n(stage, huge, 0 * huge, huge, _distance(raw[1] - raw[0], se.max()))
+        z = _quantile(distance, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
+        upper = jnp.where(
+            bounds.tie > 0, _quantile(huge, _tail(z) / (1 + bounds.tie)), z
+        )  # Bonferroni's share
+        critical = to_student(jnp.stack([z, upper]), bounds.df)
+        found = (
+            raw + outward * critical * bounds.se
+            if bounds.test is None
+            else score_limits(bounds.test, critical)
+        )
+        return (found, jnp.maximum(z, 0.5)), found
 
-    one_sided, whole_set, _, interval = jax.lax.scan(solve, raw, jnp.arange(4))[1]
+    one_sided, whole_set, _, interval = jax.lax.scan(solve, (raw, huge), jnp.arange(4, dtype=np.int32))[1]
 
     def finish(ends: Array) -> Array:
         # Where the estimates cross, reach over both, so that the interval is never empty.
@@ -106,4 +126,4 @@ def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
     else:
         z = least_statistic(bounds.test, threshold)
     z = jnp.where(bounds.raw[1] <= threshold, jnp.minimum(z, 0), z)  # only if the estimates cross
-    return jnp.where(threshold >= 1, 1, ndtr(-_to_normal(z, bounds.df)))
+    return jnp.where(threshold >= 1, 1, _tail(_to_normal(z, bounds.df)))

@@ -1,16 +1,23 @@
 """The few sums that intervals need. They add across chunks, devices and hosts."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpn._inference.scores import Estimand, Observed, row_scores, row_weights, rules, switch_labels
+from jaxpn._reducing import sum_each
 
 # Score columns: the five of `Scores`, then `treated` and `control` again without covariates.
 COLUMNS = 7
 TARGET, TREATED, CONTROL, LOWER, UPPER, PLAIN_TREATED, PLAIN_CONTROL = range(COLUMNS)
+_PAIRS = list(combinations_with_replacement(range(COLUMNS), 2))
+_PLACE_OF_PAIR = np.array(
+    [[_PAIRS.index((min(a, b), max(a, b))) for a in range(COLUMNS)] for b in range(COLUMNS)]
+)
 
 
 class Sums(NamedTuple):
@@ -24,27 +31,23 @@ class Sums(NamedTuple):
     plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
 
 
-def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> Array:
-    """The (7, n) score columns, times the sampling weight."""
+def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> list[Array]:
+    """The seven score columns, times the sampling weight."""
     bare = row_scores(plain, estimand)
-    return weight[None] * jnp.stack([*row_scores(rows, estimand), bare.treated, bare.control])
+    return [weight * column for column in (*row_scores(rows, estimand), bare.treated, bare.control)]
 
 
-def products(left: Array, right: Array) -> Array:
-    """Σ over the last axis of every product of a row of `left` and a row of `right`."""
-    return jnp.einsum("an,bn->ab", left, right, precision="highest")
-
-
-def fold_sums(scores: Array, member: Array) -> tuple[Array, Array, Array]:
+def fold_sums(scores: list[Array], member: Array) -> tuple[Array, Array, Array]:
     """`total`, `gram` and `size`, for an (F, n) mask of each fold's rows."""
 
-    def one_fold(inside: Array) -> tuple[Array, Array, Array]:
-        kept = jnp.where(inside[None], scores, 0)
-        return kept.sum(1), products(kept, scores), inside.sum(dtype=scores.dtype)
+    def one_fold(inside: Array) -> Array:
+        # Rows outside a single fold are padding, whose scores are zero already.
+        kept = scores if len(member) == 1 else [jnp.where(inside, column, 0) for column in scores]
+        products = [kept[a] * kept[b] for a, b in _PAIRS]
+        return sum_each([*products, *kept, inside.astype(scores[0].dtype)])
 
-    if len(member) == 1:  # rows outside the one fold are padding, whose scores are zero already
-        return scores.sum(1)[None], products(scores, scores)[None], member.sum(1, dtype=scores.dtype)
-    return jax.lax.map(one_fold, member)
+    sums = one_fold(member[0])[None] if len(member) == 1 else jax.lax.map(one_fold, member)
+    return sums[:, len(_PAIRS) : -1], sums[:, _PLACE_OF_PAIR], sums[:, -1]
 
 
 def cell_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
@@ -52,8 +55,8 @@ def cell_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
     rows = switch_labels(rows, estimand)
     target, control, treated = (weight * part for part in row_weights(rows, estimand))
     values = [control, control * rows.y, control**2, treated, treated * rows.y, treated**2, target]
-    among = jnp.stack([jnp.ones_like(weight), *rules(rows)])
-    return products(among, jnp.stack(values))
+    masks = (rule.astype(weight.dtype) for rule in rules(rows))
+    return sum_each([*values, *(mask * value for mask in masks for value in values)]).reshape(3, -1)
 
 
 def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:

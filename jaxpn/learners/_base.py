@@ -58,6 +58,7 @@ class BuiltIn:
     """Marks a learner that sums through `total`, so that it can train on sharded rows."""
 
     _traceable = True
+    _thin = False  # it predicts without arrays wider than its rows, so blocks would only add copies
 
 
 def is_traceable(learner: Learner) -> bool:
@@ -96,7 +97,7 @@ def _predict_batch(learner: Learner, params: Params, v: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return jax.vmap(lambda model: learner.predict(model, block.astype(jnp.float32)).T)(params)
 
-    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or not on_cpu():
+    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or getattr(learner, "_thin", False) or not on_cpu():
         return of_block(v)
     risks = jax.lax.map(of_block, v.reshape(-1, _BLOCK_ROWS, v.shape[1]))
     return jnp.moveaxis(risks, 0, 2).reshape(-1, 2, len(v))
@@ -117,28 +118,45 @@ def total(rows: Rows, local: T) -> T:
     return local if rows._axis is None else jax.lax.psum(local, ("hosts", rows._axis))
 
 
-def block_count(rows: Rows) -> int:
-    """How many equal blocks, each small enough for the cache, this shard's rows fall into."""
-    return len(rows.x) // math.gcd(len(rows.x), _BLOCK_ROWS if on_cpu() else _ACCELERATOR_BLOCK_ROWS)
+def block_count(rows: Rows, size: int = _BLOCK_ROWS) -> int:
+    """How many equal blocks of at most `size` rows, to suit a CPU's cache, this shard's rows fall into."""
+    return len(rows.x) // math.gcd(len(rows.x), size if on_cpu() else _ACCELERATOR_BLOCK_ROWS)
 
 
-def total_by_block(rows: Rows, sums: Callable[[Rows], T], zeros: T, blocks: Array | None = None) -> T:
-    """`total(sums(rows))`, a block at a time.
-
-    Given a number of `blocks`, only that many are summed, and each is spread over all the rows.
-    """
+def total_by_block(rows: Rows, sums: Callable[[Rows], T], zeros: T) -> T:
+    """`total(sums(rows))`, a block at a time."""
     count = block_count(rows)
-    if blocks is None and (len(rows.x) <= 2 * _BLOCK_ROWS or count == 1):
+    if len(rows.x) <= 2 * _BLOCK_ROWS or count == 1:
         return total(rows, sums(rows))
+    return total_of_blocks(rows, lambda index: sums(stretch(rows, index, count)), zeros, count)
+
+
+def total_of_blocks(rows: Rows, sums: Callable[[Array], T], zeros: T, blocks: Array | int) -> T:
+    """The total of `sums(index)` over the first so many blocks of every shard."""
 
     def add(index: Array, so_far: T) -> T:
-        def pick(values: Array) -> Array:
-            shape, axis = ((count, -1), 0) if blocks is None else ((-1, count), 1)
-            return jax.lax.dynamic_index_in_dim(values.reshape(*shape, *values.shape[1:]), index, axis, False)
+        return jax.tree.map(jnp.add, so_far, sums(index))
 
-        return jax.tree.map(jnp.add, so_far, sums(jax.tree.map(pick, rows)))
+    return total(rows, jax.lax.fori_loop(0, blocks, add, zeros))
 
-    return total(rows, jax.lax.fori_loop(0, count if blocks is None else blocks, add, zeros))
+
+def stretch(rows: Rows, index: Array, count: int) -> Rows:
+    """One of `count` blocks of consecutive rows."""
+
+    def pick(values: Array) -> Array:
+        blocks = values.reshape(count, -1, *values.shape[1:])
+        return jax.lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(pick, rows)
+
+
+def comb(rows: Rows, index: Array, count: int) -> Rows:
+    """One of `count` blocks of evenly spaced rows, so that a few are a fair sample of a sorted file."""
+    chosen = index + count * jnp.arange(len(rows.x) // count, dtype=index.dtype)
+    # XLA would repeat a strided slice inside each of its users. It does a gather once.
+    return jax.tree.map(
+        lambda a: a.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False), rows
+    )
 
 
 def draw(rows: Rows, seed: Array, size: int) -> Rows:
@@ -147,9 +165,9 @@ def draw(rows: Rows, seed: Array, size: int) -> Rows:
     if local >= n:
         return rows
     stride = -(-n // local)
-    stretch = jnp.arange(local, dtype=jnp.uint32)
+    stretches = jnp.arange(local, dtype=jnp.uint32)
     first = 0 if rows._axis is None else jax.lax.axis_index(rows._axis).astype(jnp.uint32) * local
-    index = stretch * stride + mix(seed, first + stretch) % stride
+    index = stretches * stride + mix(seed, first + stretches) % stride
     drawn = jax.tree.map(lambda a: jnp.take(a, index, axis=0, mode="clip"), rows)
     return dataclasses.replace(drawn, weight=jnp.where(index < n, drawn.weight, 0))
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from jaxpn._runtime import on_cpu
+from jaxpn.learners._solve import solve_damped
 
 Derivatives = Callable[[Array], tuple[Array, Array, Array]]  # parameters -> value, gradient, Hessian
 
@@ -24,32 +24,23 @@ class NewtonState(NamedTuple):
     damping: Array
 
 
-def _solve(hessian: Array, gradient: Array, damping: Array | float) -> Array:
-    diagonal = jnp.diagonal(hessian)
-    damped = hessian + jnp.diag(damping * diagonal + 1e-9 * diagonal.max() + 1e-12)
-    return (_solve_in_turn if on_cpu() else _solve_definite)(damped, gradient)
+class Fit(NamedTuple):
+    params: Array
+    hessian: Array  # the last one that was computed
+    converged: Array
 
 
-def _solve_definite(matrix: Array, vector: Array) -> Array:
-    return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
-
-
-# jaxlib hands a batch of factorizations to its thread pool and waits, which deadlocks once every thread
-# of the pool waits so, as with several CPU devices.
-_solve_in_turn = jax.custom_batching.sequential_vmap(_solve_definite)
-
-
-def newton() -> optax.GradientTransformationExtraArgs:
+def newton(damping: Array | float = _DAMPING) -> optax.GradientTransformationExtraArgs:
     """Full Newton steps; one that raised the loss is halved. `update` takes `value` and `hessian`."""
 
     def init(params: Array) -> NewtonState:
-        infinite = jnp.float32(jnp.inf)
-        return NewtonState(infinite, jnp.zeros_like(params), infinite, jnp.float32(_DAMPING))
+        infinite = jnp.full((), np.inf, params.dtype)
+        return NewtonState(infinite, jnp.zeros_like(params), infinite, jnp.asarray(damping, params.dtype))
 
     def update(
         gradient: Array, state: NewtonState, params: Array | None = None, *, value: Array, hessian: Array
     ) -> tuple[Array, NewtonState]:
-        step = -_solve(hessian, gradient, state.damping)
+        step = -solve_damped(hessian, gradient, state.damping)
         decrement = -gradient @ step
         solved = jnp.isfinite(decrement)
         step = jnp.where(solved, step, 0)
@@ -63,44 +54,30 @@ def newton() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def minimize(
-    derivatives: Derivatives, start: Array, tolerance: Array, done: Array | bool = False
-) -> tuple[Array, Array]:
-    """The minimizer and the last Hessian. Under vmap each model stops by its own criterion."""
-    optimizer = newton()
-    Carry = tuple[Array, NewtonState, Array, Array]
+def minimize(derivatives: Derivatives, start: Fit, tolerance: Array, polishing: Array | bool = False) -> Fit:
+    """Step until the decrement is within `tolerance`. Under vmap each model stops by its own criterion.
 
-    def unfinished(carry: Carry) -> Array:
-        return (carry[1].decrement > tolerance) & (carry[3] < _MOST_STEPS) & ~jnp.asarray(done)
-
-    def advance(carry: Carry) -> Carry:
-        params, state, _, count = carry
-        value, gradient, hessian = derivatives(params)
-        change, state = optimizer.update(gradient, state, params, value=value, hessian=hessian)
-        return optax.apply_updates(params, change), state, hessian, count + 1
-
-    carry = start, optimizer.init(start), jnp.eye(len(start), dtype=start.dtype), jnp.int32(0)
-    params, _, hessian, _ = jax.lax.while_loop(unfinished, advance, carry)
-    return params, hessian
-
-
-def polish(
-    gradient_at: Callable[[Array], Array], start: Array, hessian: Array, tolerance: Array, done: Array
-) -> tuple[Array, Array]:
-    """Steps with a fixed Hessian while they shrink fast. Returns the point, and whether it is the optimum."""
-    Carry = tuple[Array, Array, Array, Array]
+    When `polishing`, the derivatives hold only a gradient. The steps then keep the Hessian of `start`, and
+    are all taken back unless they shrink fast.
+    """
+    optimizer = newton(jnp.where(polishing, 10 * _DAMPING, _DAMPING))
+    Carry = tuple[Fit, NewtonState, Array]
 
     def advance(carry: Carry) -> Carry:
-        params, previous, _, _ = carry
-        gradient = gradient_at(params)
-        step = _solve(hessian, gradient, 10 * _DAMPING)
-        decrement = gradient @ step
-        shrinking = decrement < previous / 4
-        # The error left after this step is about the step times the rate at which steps shrink.
-        rate = jnp.where(jnp.isinf(previous), 1, decrement / previous)
-        converged = shrinking & (decrement * rate < tolerance)
-        return jnp.where(shrinking, params - step, start), decrement, converged, shrinking & ~converged
+        fit, before, steps_left = carry
+        value, gradient, hessian = derivatives(fit.params)
+        value, hessian = jnp.where(polishing, 0, value), jnp.where(polishing, fit.hessian, hessian)
+        change, state = optimizer.update(gradient, before, fit.params, value=value, hessian=hessian)
+        stalled = polishing & ~(state.decrement < before.decrement / 4)
+        # With a kept Hessian, the error left after a step is about the step times the rate of shrinking.
+        rate = jnp.where(polishing & (before.decrement < np.inf), state.decrement / before.decrement, 1)
+        converged = ~stalled & (state.decrement * rate <= tolerance)
+        params = jnp.where(stalled, start.params, optax.apply_updates(fit.params, change))
+        return Fit(params, hessian, converged), state, jnp.where(converged | stalled, 0, steps_left - 1)
 
-    carry = start, jnp.float32(jnp.inf), done, ~done
-    params, _, converged, _ = jax.lax.while_loop(lambda carry: carry[3], advance, carry)
-    return params, converged
+    carry = (
+        start,
+        optimizer.init(start.params),
+        jnp.where(start.converged, np.int32(0), np.int32(_MOST_STEPS)),
+    )
+    return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, carry)[0]

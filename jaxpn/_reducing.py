@@ -1,0 +1,33 @@
+"""Many sums over the same rows, in one pass."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_RUN = 1024  # rows that are added in turn; longer runs would gather rounding error
+
+
+@jax.custom_jvp
+def sum_each(terms: Sequence[Array]) -> Array:
+    """The sum of each of some (n,) arrays.
+
+    XLA fuses a reduction of many operands with all that computes them, so no term is ever stored.
+    """
+    runs = [jax.lax.reshape(term, _in_runs(len(term))) for term in terms]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    sums = jax.lax.reduce(runs, zeros, lambda left, right: list(map(jax.lax.add, left, right)), (1,))
+    return jax.lax.concatenate(sums, 0).reshape(len(terms), -1).sum(1)
+
+
+@sum_each.defjvp
+def _sum_tangents(primals: tuple[Sequence[Array]], tangents: tuple[Sequence[Array]]) -> tuple[Array, Array]:
+    return sum_each(*primals), jnp.stack(*tangents).sum(1)
+
+
+def _in_runs(n: int) -> tuple[int, int]:
+    run = math.gcd(n, _RUN)
+    return n // run, run

@@ -1,0 +1,48 @@
+"""The linear solve inside a Newton step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpn._runtime import on_cpu
+
+_ELIMINATE_UP_TO = 64  # unknowns; beyond that LAPACK repays its start-up and its one call per model
+
+
+def solve_damped(hessian: Array, gradient: Array, damping: Array) -> Array:
+    """The solution with a slightly raised diagonal. It is NaN if the matrix is still not definite."""
+    index = jnp.arange(len(hessian), dtype=np.int32)
+    on_diagonal = index[:, None] == index[None]
+    diagonal = jnp.where(on_diagonal, hessian, 0)
+    damped = jnp.where(on_diagonal, hessian * (1 + damping) + (1e-9 * diagonal.max() + 1e-12), hessian)
+    if not on_cpu():
+        return _by_cholesky(damped, gradient)
+    return (_by_elimination if len(hessian) <= _ELIMINATE_UP_TO else _by_cholesky_in_turn)(damped, gradient)
+
+
+def _by_elimination(matrix: Array, vector: Array) -> Array:
+    """Gauss-Jordan, which needs no pivoting on a definite matrix. Under vmap all models go at once."""
+    index = np.arange(len(matrix), dtype=np.int32)[:, None]
+
+    def clear_column(k: Array, system: Array) -> Array:
+        row, column = (_slice(system, k, axis) for axis in (0, 1))
+        pivot = _slice(row, k, 1)
+        row = row / jnp.where(pivot > 0, pivot, np.nan)
+        return jnp.where(index == k, row, system - column * row)
+
+    system = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return jax.lax.fori_loop(np.int32(0), np.int32(len(matrix)), clear_column, system)[:, -1]
+
+
+def _slice(values: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(values, index, 1, axis, allow_negative_indices=False)
+
+
+def _by_cholesky(matrix: Array, vector: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+
+
+# jaxlib hands a batch of factorizations to its thread pool and waits, which deadlocks once every thread
+# of the pool waits so, as with several CPU devices.
+_by_cholesky_in_turn = jax.custom_batching.sequential_vmap(_by_cholesky)
