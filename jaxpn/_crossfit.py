@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxpn._hashing import key_of, mix, seed_of, shuffle
 from jaxpn._inference.scores import Estimand, Observed, rules, switch_labels
 from jaxpn._inference.sums import Sums, cell_sums, fold_sums, plug_in_sums, weighted_scores
-from jaxpn.learners._base import Learner, Params, Rows, fit_each, is_traceable, predict_each
+from jaxpn.learners._base import Learner, Params, Rows, fit_each, is_thin, is_traceable, predict_each
 
 _BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
 _SELECTED_FOLDS = 10  # up to here, choosing among the folds is quicker than a gather
@@ -151,7 +151,10 @@ def fit_splits(
 
     With a single split, each row's fold is returned too, which spares `score_splits` the shuffle.
     """
-    x, y, weight = (jnp.asarray(a, jnp.float32) for a in (block.x, block.y, block.weight))
+    x, y, weight = (
+        jnp.asarray(a, a.dtype if is_thin(learner) and a.dtype == np.int8 else np.float32)
+        for a in (block.x, block.y, block.weight)
+    )
 
     def one_split(seed: Array) -> tuple[Models, Array | None]:
         fold, rank = assign(seed, split, block.unit, block.label, folds)
@@ -232,16 +235,15 @@ def score_splits(
         if models.treatment is None:
             propensity = jnp.where(nuisance.varies, known, _of_own_fold(fold_rate[:, None, None], fold)[0])
             plain_rate = jnp.where(nuisance.varies, known, nuisance.sample_rate)
-            plain, fitted = (
-                Observed(x, y, nuisance.arm_risks[0], nuisance.arm_risks[1], plain_rate),
-                propensity,
-            )
+            plain = Observed(x, y, nuisance.arm_risks[0], nuisance.arm_risks[1], plain_rate)
+            clipped = jnp.zeros((), dtype)
             rows = Observed(x, y, risks[0], risks[1], propensity)
         else:
             fitted = _of_own_fold(predict(models.treatment), fold)[0].astype(dtype)
             propensity = jnp.clip(fitted, *nuisance.clip)
             rows = plain = Observed(x, y, risks[0], risks[1], propensity)  # crude risks would be confounded
             risks.append(fitted)
+            clipped = ((fitted != propensity) & (weight > 0)).sum(dtype=dtype)
 
         scores = weighted_scores(rows, plain, weight, estimand)
         member, plug_in = (weight > 0)[None], jnp.zeros((1, 3), dtype)
@@ -255,7 +257,7 @@ def score_splits(
             plug_in = jax.vmap(in_training)(jnp.broadcast_to(all_risks, (folds, 2, len(x))), member)
         return Scored(
             Sums(*fold_sums(scores, member), cell_sums(rows, weight, estimand), plug_in),
-            ((fitted != propensity) & (weight > 0)).sum(),
+            clipped,
             jnp.stack(risks) if keep_rows else None,
             jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,
             jnp.stack(scores) if keep_scores else None,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_RUN = 1024  # rows that are added in turn; longer runs would gather rounding error
+_RUN = 4096  # rows that are added in turn; longer runs would gather rounding error
 
 
 @jax.custom_jvp

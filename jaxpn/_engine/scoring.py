@@ -19,10 +19,10 @@ from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums
 from jaxpn.learners._base import Learner, is_traceable
 
-BLOCK_ROWS = 2**16
+BLOCK_ROWS = 2**17
 _ACCELERATOR_BLOCK_ROWS = 2**20
-_BLOCK_CELLS_PER_ROW = 128
-_SLAB_BLOCKS = 32  # encoded at once
+_BLOCK_CELLS_PER_ROW = 64
+_SLAB_BLOCKS = 16  # encoded at once
 _INSPECTED_ROWS = 2**15
 _INSPECTED_CELLS = 2**22
 

@@ -58,11 +58,18 @@ class BuiltIn:
     """Marks a learner that sums through `total`, so that it can train on sharded rows."""
 
     _traceable = True
-    _thin = False  # it predicts without arrays wider than its rows, so blocks would only add copies
 
 
 def is_traceable(learner: Learner) -> bool:
     return getattr(learner, "_traceable", True)
+
+
+def is_thin(learner: Learner) -> bool:
+    """Whether it does so little for each row that copies would cost as much.
+
+    Such a learner predicts without blocks, and takes `x`, `y` and `weight` as bytes where they are.
+    """
+    return type(learner).__dict__.get("_thin", False)  # a subclass may do otherwise
 
 
 def is_shardable(learner: Learner) -> bool:
@@ -97,7 +104,7 @@ def _predict_batch(learner: Learner, params: Params, v: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return jax.vmap(lambda model: learner.predict(model, block.astype(jnp.float32)).T)(params)
 
-    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or getattr(learner, "_thin", False) or not on_cpu():
+    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or is_thin(learner) or not on_cpu():
         return of_block(v)
     risks = jax.lax.map(of_block, v.reshape(-1, _BLOCK_ROWS, v.shape[1]))
     return jnp.moveaxis(risks, 0, 2).reshape(-1, 2, len(v))
@@ -116,6 +123,11 @@ def length(rows: Rows) -> int:
 def total(rows: Rows, local: T) -> T:
     """Add a pytree of sums over devices and hosts. Nothing else crosses the network in a fit."""
     return local if rows._axis is None else jax.lax.psum(local, ("hosts", rows._axis))
+
+
+def in_float32(rows: Rows) -> Rows:
+    x, y, weight = (values.astype(np.float32) for values in (rows.x, rows.y, rows.weight))
+    return dataclasses.replace(rows, x=x, y=y, weight=weight)
 
 
 def block_count(rows: Rows, size: int = _BLOCK_ROWS) -> int:
@@ -147,16 +159,18 @@ def stretch(rows: Rows, index: Array, count: int) -> Rows:
         blocks = values.reshape(count, -1, *values.shape[1:])
         return jax.lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
 
-    return jax.tree.map(pick, rows)
+    return in_float32(jax.tree.map(pick, rows))
 
 
 def comb(rows: Rows, index: Array, count: int) -> Rows:
     """One of `count` blocks of evenly spaced rows, so that a few are a fair sample of a sorted file."""
     chosen = index + count * jnp.arange(len(rows.x) // count, dtype=index.dtype)
-    # XLA would repeat a strided slice inside each of its users. It does a gather once.
-    return jax.tree.map(
-        lambda a: a.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False), rows
-    )
+
+    def pick(values: Array) -> Array:
+        # XLA would repeat a strided slice inside each of its users. It does a gather once.
+        return values.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return in_float32(jax.tree.map(pick, rows))
 
 
 def draw(rows: Rows, seed: Array, size: int) -> Rows:

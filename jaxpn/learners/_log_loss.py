@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -16,6 +16,7 @@ from jaxpn.learners._base import (
     arm_rates,
     block_count,
     comb,
+    in_float32,
     length,
     stretch,
     total,
@@ -23,15 +24,26 @@ from jaxpn.learners._base import (
     total_of_blocks,
 )
 from jaxpn.learners._newton import Fit, minimize
+from jaxpn.learners._solve import identity
 
 Derivatives = tuple[Array, Array, Array]  # the value, the gradient and the Hessian
 
 _SAMPLED_ROWS = 2**15
 _GRADIENT_BLOCK_CELLS = 2**19
-# Newton decrements per row, which are about the mean squared error of the log-odds over 4.
-_ROUGH = 1e-3
+# Tolerances on the Newton decrement. Over the total curvature, it is the mean squared error of the log-odds.
+_ROUGH = 0.02
 _POLISHED = 1e-9
 _EXACT = 1e-10
+
+
+class _Stage(NamedTuple):
+    """How many blocks a step sums, and the three terms of the decrement at which the steps stop."""
+
+    curved: int = 0  # blocks that give the loss and both derivatives
+    plain: int = 0  # blocks that give the gradient alone
+    in_loss: float = 1e-6
+    per_row: float = 0.0
+    per_curvature: float = 0.0
 
 
 class _LogOdds(nn.Module):
@@ -58,31 +70,32 @@ class LogLoss:
 
     def minimizer(self) -> Array:
         """The (2, width) means and differences."""
-        size, free = total(self.rows, self.rows.weight.sum()), len(self.ridge)
+        size, free = total(self.rows, self.rows.weight.sum(dtype=np.float32)), len(self.ridge)
         start = Fit(jnp.zeros(free, np.float32), jnp.zeros((free, free), np.float32), jnp.zeros((), bool))
         solve = self._by_newton if length(self.rows) <= _SAMPLED_ROWS else self._in_stages
         return self._kernel(solve(start, size).params)
 
     def _by_newton(self, start: Fit, size: Array) -> Fit:
-        rates = jnp.clip(arm_rates(self.rows, prior=0.5), 1e-6, 1 - 1e-6)
+        rows = in_float32(self.rows)
+        rates = jnp.clip(arm_rates(rows, prior=0.5), 1e-6, 1 - 1e-6)
         control, treated = jnp.log(rates / (1 - rates))
         position = np.arange(len(self.ridge))
         params = (position == 0) * (control + treated) / 2 + (position == self.width) * (treated - control)
 
         def derivatives(params: Array) -> Derivatives:
             sums = partial(self._curvature, self._kernel(params))
-            return self._penalized(params, total_by_block(self.rows, sums, self._no_sums()))
+            return self._penalized(params, total_by_block(rows, sums, self._no_sums()))
 
-        return minimize(derivatives, start._replace(params=params), 1e-6 + _EXACT * size)
+        return minimize(derivatives, start._replace(params=params), lambda _: 1e-6 + _EXACT * size)
 
     def _in_stages(self, start: Fit, size: Array) -> Fit:
         """Curvature from a sample and gradients from every row reach the optimum in a few passes.
 
-        Where the sample misleads, a last stage takes the curvature from every row. The stages differ only in
-        how many blocks they sum, so they compile as one.
+        Where the sample misleads, later stages take a larger one, and at last every row. The stages differ
+        only in how many blocks they sum, so they compile as one.
         """
         rows = self.rows
-        combs = block_count(rows)
+        combs, is_slope = block_count(rows), np.arange(len(self.ridge)) % self.width > 0
         stretches = block_count(rows, max(1 << (_GRADIENT_BLOCK_CELLS // self.width).bit_length() - 1, 2048))
 
         def derivatives(curved: Array, plain: Array, params: Array) -> Derivatives:
@@ -99,19 +112,28 @@ class LogLoss:
             )
             return self._penalized(params, (loss, gradient, grams))
 
-        def stage(fit: Fit, plan: Any) -> tuple[Fit, None]:
-            curved, plain, tolerance = plan
-            fit = minimize(partial(derivatives, curved, plain), fit, 1e-6 + tolerance * size, plain > 0)
-            return fit._replace(
-                converged=fit.converged & (plain > 0)
-            ), None  # a sample's optimum is not final
+        def run(before: Fit, stage: Any) -> tuple[Fit, None]:
+            curved, plain = stage[:2].astype(np.int32)
+            in_loss, per_row, per_curvature = stage[2:]
 
-        plans = (
-            np.array([-(-combs * _SAMPLED_ROWS // length(rows)), 0, combs], np.int32),
-            np.array([0, stretches, 0], np.int32),
-            np.array([_ROUGH, _POLISHED, _EXACT], np.float32),
-        )
-        return jax.lax.scan(stage, start, plans)[0]
+            def tolerance(hessian: Array) -> Array:
+                return in_loss + per_row * size + per_curvature * hessian[0, 0]
+
+            fit = minimize(partial(derivatives, curved, plain), before, tolerance, plain > 0)
+            finished = before.converged | (fit.converged & (plain > 0))  # no sample's optimum is final
+            # A sample that misled may have separated a rare level, and Newton's method crawls back from there.
+            misled = (plain > 0) & ~fit.converged & is_slope
+            return Fit(jnp.where(misled, 0, fit.params), fit.hessian, finished), None
+
+        def from_sample(blocks: int, tolerance: float) -> list[_Stage]:
+            rough = _Stage(curved=blocks, in_loss=combs / blocks, per_curvature=_ROUGH)
+            return [rough, _Stage(plain=stretches, per_row=tolerance)]
+
+        least = -(-combs * _SAMPLED_ROWS // length(rows))
+        # A rare outcome or level needs the larger sample. Its few rows weigh little, so the tolerance is finer.
+        larger = from_sample(combs // 4, _POLISHED / 1000) if combs >= 16 * least else []
+        stages = [*from_sample(least, _POLISHED), *larger, _Stage(curved=combs, per_row=_EXACT)]
+        return jax.lax.scan(run, start, np.array(stages, np.float32))[0]
 
     def _kernel(self, params: Array) -> Array:
         return jnp.pad(params, (0, 2 * self.width - len(params))).reshape(2, self.width)
@@ -123,7 +145,7 @@ class LogLoss:
     def _penalized(self, params: Array, sums: tuple[Array, ...]) -> Derivatives:
         (loss, gradient, (both, between)), ridge, free = sums, self.ridge, len(self.ridge)
         hessian = jnp.block([[both, between], [between, both / 4]])[:free, :free]
-        hessian += jnp.eye(free, dtype=np.float32) * ridge[None]
+        hessian += identity(free) * ridge[None]
         return loss + ridge @ params**2 / 2, gradient.ravel()[:free] + ridge * params, hessian
 
     def _logits(self, kernel: Array, block: Rows) -> tuple[Array, Array]:
@@ -135,7 +157,7 @@ class LogLoss:
     def _gradient(self, kernel: Array, block: Rows) -> Array:
         features, logits = self._logits(kernel, block)
         residuals = _with_contrast(block.weight * (jax.nn.sigmoid(logits) - block.y), block)
-        ones = jnp.ones((len(features), 1), np.float32)  # for a sum, XLA would compute the residuals twice
+        ones = np.ones((len(features), 1), np.float32)  # for a sum, XLA would compute the residuals twice
         return jnp.concatenate([residuals @ ones, residuals @ features], axis=1)
 
     def _curvature(self, kernel: Array, block: Rows) -> tuple[Array, ...]:
@@ -152,8 +174,8 @@ class LogLoss:
             grams = weights @ (design[:, :, None] * design[:, None]).reshape(n, -1)
             return loss, residuals @ design, grams.reshape(2, self.width, self.width)
         # A product transposes the features once, which XLA would otherwise do again for every model.
-        identity = jnp.eye(self.width, dtype=np.float32)
-        design = identity[:, :1] + _inner(identity[:, 1:], features)
+        unit = identity(self.width)
+        design = unit[:, :1] + _inner(unit[:, 1:], features)
         return loss, _inner(residuals, design), _inner(weights[:, None] * design[None], design)
 
 

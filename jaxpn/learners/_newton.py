@@ -54,8 +54,10 @@ def newton(damping: Array | float = _DAMPING) -> optax.GradientTransformationExt
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def minimize(derivatives: Derivatives, start: Fit, tolerance: Array, polishing: Array | bool = False) -> Fit:
-    """Step until the decrement is within `tolerance`. Under vmap each model stops by its own criterion.
+def minimize(
+    derivatives: Derivatives, start: Fit, tolerance: Callable[[Array], Array], polishing: Array | bool = False
+) -> Fit:
+    """Step until the decrement is within `tolerance(hessian)`. Under vmap each model stops by its own criterion.
 
     When `polishing`, the derivatives hold only a gradient. The steps then keep the Hessian of `start`, and
     are all taken back unless they shrink fast.
@@ -71,7 +73,7 @@ def minimize(derivatives: Derivatives, start: Fit, tolerance: Array, polishing: 
         stalled = polishing & ~(state.decrement < before.decrement / 4)
         # With a kept Hessian, the error left after a step is about the step times the rate of shrinking.
         rate = jnp.where(polishing & (before.decrement < np.inf), state.decrement / before.decrement, 1)
-        converged = ~stalled & (state.decrement * rate <= tolerance)
+        converged = ~stalled & (state.decrement * rate <= tolerance(hessian))
         params = jnp.where(stalled, start.params, optax.apply_updates(fit.params, change))
         return Fit(params, hessian, converged), state, jnp.where(converged | stalled, 0, steps_left - 1)
 

@@ -1,5 +1,7 @@
 """The linear solve inside a Newton step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,16 @@ from jaxpn._runtime import on_cpu
 _ELIMINATE_UP_TO = 64  # unknowns; beyond that LAPACK repays its start-up and its one call per model
 
 
+def identity(size: int) -> Any:
+    """A small one is a constant, which needs no kernel compiled. A large one would swell the program."""
+    return (np if size <= 256 else jnp).eye(size, dtype=np.float32)
+
+
 def solve_damped(hessian: Array, gradient: Array, damping: Array) -> Array:
     """The solution with a slightly raised diagonal. It is NaN if the matrix is still not definite."""
-    index = jnp.arange(len(hessian), dtype=np.int32)
-    on_diagonal = index[:, None] == index[None]
-    diagonal = jnp.where(on_diagonal, hessian, 0)
-    damped = jnp.where(on_diagonal, hessian * (1 + damping) + (1e-9 * diagonal.max() + 1e-12), hessian)
+    unit = identity(len(hessian))
+    diagonal = unit * hessian
+    damped = hessian + damping * diagonal + unit * (1e-9 * diagonal.max() + 1e-12)
     if not on_cpu():
         return _by_cholesky(damped, gradient)
     return (_by_elimination if len(hessian) <= _ELIMINATE_UP_TO else _by_cholesky_in_turn)(damped, gradient)
