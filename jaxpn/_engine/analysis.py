@@ -22,7 +22,7 @@ from jaxpn._engine.training import Fitted, draw_sample, fit_models
 from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._inference.scores import MEASURES, Estimand
-from jaxpn._inference.sums import Sums
+from jaxpn._inference.sums import Sums, no_sums
 from jaxpn._progress import progress
 from jaxpn._runtime import local_devices
 from jaxpn.learners._base import Learner, is_traceable
@@ -115,14 +115,15 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
 
     with progress("Fitting"):
         if fits and is_traceable(learner) and len(devices) * jax.process_count() == 1:
-            with rehearsal() as compiling:
+            with rehearsal() as compiling:  # the small programs first, to compile while the fit is traced
+                sums = no_sums(repeats, folds if method == "wald" else 1)
+                clusters = (
+                    None if census.cluster_keys is None else Clusters(sums.gram, sums.size, np.ones(()))
+                )
+                programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
                 fitted = fit()
                 if compiling:
-                    sums = scorer.first_sums(fitted, nuisance, method)
-                    clusters = (
-                        None if census.cluster_keys is None else Clusters(sums.gram, sums.size, np.ones(()))
-                    )
-                    programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
+                    scorer.score_first_block(fitted, nuisance, method)
         fitted = fit()
         warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits
         identity = cohort.source.identity

@@ -16,7 +16,7 @@ from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.training import Fitted, Sample, float_type, pad, spread_rows, take_rows
 from jaxpn._inference.bounds import Clusters
-from jaxpn._inference.sums import COLUMNS, Sums
+from jaxpn._inference.sums import COLUMNS, Sums, no_sums
 from jaxpn.learners._base import Learner, is_traceable
 
 BLOCK_ROWS = 2**17
@@ -140,8 +140,8 @@ class Scorer:
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)
 
-    def first_sums(self, fitted: Fitted, nuisance: Nuisance, method: str) -> Sums:
-        return self._scoring(fitted, nuisance, method)(*next(self._blocks(True, fitted.fold)))[2].sums
+    def score_first_block(self, fitted: Fitted, nuisance: Nuisance, method: str) -> None:
+        self._scoring(fitted, nuisance, method)(*next(self._blocks(True, fitted.fold)))
 
     def run(self, fitted: Fitted, nuisance: Nuisance, method: str, advance: Callable[[int], None]) -> Totals:
         census, folds = self.census, self.folds if method == "wald" else 1
@@ -186,8 +186,7 @@ class _Merger:
     """Running sums over blocks; with clusters, also each cluster's total of every score."""
 
     def __init__(self, repeats: int, folds: int, clusters: int | None) -> None:
-        shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), (3, COLUMNS), (folds, 3)
-        self.sums = Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
+        self.sums = no_sums(repeats, folds)
         self.clipped = np.zeros(repeats)
         self._folds = folds
         self._totals = None if clusters is None else np.zeros((repeats, COLUMNS, clusters))

@@ -31,6 +31,12 @@ class Sums(NamedTuple):
     plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
 
 
+def no_sums(repeats: int, folds: int) -> Sums:
+    """The sums of no rows, with a leading axis of splits."""
+    shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), (3, COLUMNS), (folds, 3)
+    return Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
+
+
 def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> list[Array]:
     """The seven score columns, times the sampling weight."""
     bare = row_scores(plain, estimand)
