@@ -19,17 +19,20 @@ def blocks(rows: range, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, rows.stop))
 
 
-def block_rows(width: int) -> int:
-    """A number of rows that is small enough for the cache and large enough to hide Python's overhead."""
-    return max(1024, 2**16 // max(width, 1) // 1024 * 1024)
+def block_rows(width: int, matrix: np.ndarray | None) -> int:
+    """A number of rows that is small enough for the cache and large enough to hide Python's overhead.
+
+    Columns that are not one `matrix` cost a call each, so they get more rows.
+    """
+    rows = max(1024, 2**16 // max(width, 1) // 1024 * 1024)
+    return rows if matrix is not None else max(rows, min(2**14, 8 * rows))
 
 
-def in_parallel(work: Callable[[range], T], n: int, width: int) -> list[T]:
+def in_parallel(work: Callable[[range], T], n: int, width: int, size: int) -> list[T]:
     """`work` applied to consecutive shares of n rows. NumPy releases the interpreter lock."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = max(1, min(cores, _MAX_THREADS, n * width // _CELLS_PER_THREAD))
-    # Shares end where blocks do, so that sums do not depend on the number of threads.
-    size = block_rows(width)
+    # Shares end where blocks of `size` rows do, so that sums do not depend on the number of threads.
     edges = [n * i // threads // size * size for i in range(threads)] + [n]
     first, *others = (range(start, stop) for start, stop in pairwise(edges))
     if not others:

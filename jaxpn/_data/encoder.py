@@ -99,10 +99,10 @@ class Encoder:
                 both = (np.array([[0.0], [1.0]]) - plan.centres[-1]) / plan.scales[-1]
                 lookups.append(_Lookup(start - 1, both.astype(dtype), column.missing().view(np.int8)))
         standardizer = _Standardizer(numeric, arrays)
+        size = block_rows(len(arrays), standardizer.matrix)
 
         def work(share: range) -> bool:
             extreme = False
-            size = block_rows(len(arrays))
             scratch = np.empty(min(size, len(share)) * len(arrays))
             for block in blocks(share, size):
                 extreme |= standardizer.write(block, out[block], scratch)
@@ -110,7 +110,7 @@ class Encoder:
                     out[block, first : first + values.shape[1]] = values[codes[block]]
             return extreme
 
-        if any(in_parallel(work, table.n, len(arrays))):
+        if any(in_parallel(work, table.n, len(arrays), size)):
             for _, plan in numeric:
                 refuse_infinities(table, plan.name, table.column(plan.name))
         return out
@@ -168,7 +168,7 @@ class _Standardizer:
         self.centres = np.array([[plan.centres[0] for _, plan in plans]])
         self.factors = 1 / np.array([[plan.scales[0] for _, plan in plans]])
         if self.matrix is not None:  # NumPy is slow to broadcast along short rows
-            rows = min(block_rows(len(arrays)), len(self.matrix))
+            rows = min(block_rows(len(arrays), self.matrix), len(self.matrix))
             self.centres, self.factors = self.centres.repeat(rows, 0), self.factors.repeat(rows, 0)
         places = [start for start, _ in plans]
         adjacent = bool(places) and places[-1] - places[0] + 1 == len(places)

@@ -21,13 +21,14 @@ def moments(arrays: Sequence[np.ndarray], n: int) -> list[Moments]:
     """Each array's moments. An infinite value gives a mean that is not finite."""
     if not n or not arrays:
         return [Moments(0, 0.0, 0.0)] * len(arrays)
-    size, matrix = block_rows(len(arrays)), as_matrix(arrays)
+    matrix = as_matrix(arrays)
+    size = block_rows(len(arrays), matrix)
 
     def work(share: range) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return [_sums(arrays, matrix, rows) for rows in blocks(share, size)]
 
-    parts = [part for share in in_parallel(work, n, len(arrays)) for part in share]
+    parts = [part for share in in_parallel(work, n, len(arrays), size) for part in share]
     with np.errstate(all="ignore"):
         means, squares = np.sum(parts, axis=0) / n
         variances = squares - means**2

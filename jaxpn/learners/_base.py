@@ -125,6 +125,15 @@ def total(rows: Rows, local: T) -> T:
     return local if rows._axis is None else jax.lax.psum(local, ("hosts", rows._axis))
 
 
+def batched_like(model: Array, tree: T) -> T:
+    """The same values, but one for each model under vmap, as the scalar `model` is. XLA removes the choice.
+
+    A loop whose carry starts out shared by the models is traced again for each part that turns out not to be.
+    """
+    either = model.astype(bool)
+    return jax.tree.map(lambda values: jax.lax.select(either, values, values), tree)
+
+
 def in_float32(rows: Rows) -> Rows:
     x, y, weight = (values.astype(np.float32) for values in (rows.x, rows.y, rows.weight))
     return dataclasses.replace(rows, x=x, y=y, weight=weight)

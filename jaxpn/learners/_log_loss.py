@@ -14,6 +14,7 @@ from jax import Array
 from jaxpn.learners._base import (
     Rows,
     arm_rates,
+    batched_like,
     block_count,
     comb,
     in_float32,
@@ -73,7 +74,7 @@ class LogLoss:
         size, free = total(self.rows, self.rows.weight.sum(dtype=np.float32)), len(self.ridge)
         start = Fit(jnp.zeros(free, np.float32), jnp.zeros((free, free), np.float32), jnp.zeros((), bool))
         solve = self._by_newton if length(self.rows) <= _SAMPLED_ROWS else self._in_stages
-        return self._kernel(solve(start, size).params)
+        return self._kernel(solve(batched_like(size, start), size).params)
 
     def _by_newton(self, start: Fit, size: Array) -> Fit:
         rows = in_float32(self.rows)
@@ -84,7 +85,7 @@ class LogLoss:
 
         def derivatives(params: Array) -> Derivatives:
             sums = partial(self._curvature, self._kernel(params))
-            return self._penalized(params, total_by_block(rows, sums, self._no_sums()))
+            return self._penalized(params, total_by_block(rows, sums, self._no_sums(params)))
 
         return minimize(derivatives, start._replace(params=params), lambda _: 1e-6 + _EXACT * size)
 
@@ -100,7 +101,7 @@ class LogLoss:
 
         def derivatives(curved: Array, plain: Array, params: Array) -> Derivatives:
             kernel = self._kernel(params)
-            zeros = self._no_sums()
+            zeros = self._no_sums(params)
             sums = total_of_blocks(
                 rows, lambda i: self._curvature(kernel, comb(rows, i, combs)), zeros, curved
             )
@@ -138,9 +139,9 @@ class LogLoss:
     def _kernel(self, params: Array) -> Array:
         return jnp.pad(params, (0, 2 * self.width - len(params))).reshape(2, self.width)
 
-    def _no_sums(self) -> tuple[Array, ...]:
+    def _no_sums(self, params: Array) -> tuple[Array, ...]:
         shapes = (), (2, self.width), (2, self.width, self.width)
-        return tuple(jnp.zeros(shape, np.float32) for shape in shapes)
+        return batched_like(params[0], tuple(jnp.zeros(shape, np.float32) for shape in shapes))
 
     def _penalized(self, params: Array, sums: tuple[Array, ...]) -> Derivatives:
         (loss, gradient, (both, between)), ridge, free = sums, self.ridge, len(self.ridge)

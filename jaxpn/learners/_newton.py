@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxpn.learners._base import batched_like
 from jaxpn.learners._solve import solve_damped
 
 Derivatives = Callable[[Array], tuple[Array, Array, Array]]  # parameters -> value, gradient, Hessian
@@ -57,7 +58,7 @@ def newton(damping: Array | float = _DAMPING) -> optax.GradientTransformationExt
 def minimize(
     derivatives: Derivatives, start: Fit, tolerance: Callable[[Array], Array], polishing: Array | bool = False
 ) -> Fit:
-    """Step until the decrement is within `tolerance(hessian)`. Under vmap each model stops by its own criterion.
+    """Step until the decrement is within `tolerance(hessian)`. Under vmap each model stops on its own.
 
     When `polishing`, the derivatives hold only a gradient. The steps then keep the Hessian of `start`, and
     are all taken back unless they shrink fast.
@@ -77,9 +78,6 @@ def minimize(
         params = jnp.where(stalled, start.params, optax.apply_updates(fit.params, change))
         return Fit(params, hessian, converged), state, jnp.where(converged | stalled, 0, steps_left - 1)
 
-    carry = (
-        start,
-        optimizer.init(start.params),
-        jnp.where(start.converged, np.int32(0), np.int32(_MOST_STEPS)),
-    )
+    steps = jnp.where(start.converged, np.int32(0), np.int32(_MOST_STEPS))
+    carry = start, batched_like(steps, optimizer.init(start.params)), steps
     return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, carry)[0]
