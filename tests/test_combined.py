@@ -185,7 +185,7 @@ def test_the_result_prints_a_sentence_and_can_be_computed_again_from_its_json():
         ),
         (lambda: combine(DEATHS, measure="rr"), "measure='rr'"),
         (lambda: combine(DEATHS, level=95), "level=95"),
-        (lambda: combine(DEATHS).interval(side="left"), "side must be"),
+        (lambda: combine(DEATHS).interval(side="left"), "side='left' is not known"),
         (lambda: combine(DEATHS).pvalue(50), "threshold=50"),
     ],
 )

@@ -257,6 +257,14 @@ def test_predictions_that_saw_the_outcome_are_caught():
     assert "almost exactly" in said(jaxpn.estimate(DATA | exact, **GIVEN))
 
 
+def test_predictions_whose_bounds_cross_beyond_chance_are_refused():
+    x, y = DATA["x"], DATA["y"]
+    risk0 = np.where(x == 0, np.where(y == 1, 0.9, 0.1), 0.5)
+    risk1 = np.where(x == 1, np.where(y == 1, 0.6, 0.4), 0.5)
+    with pytest.raises(InputError, match="exceeds the upper"):
+        jaxpn.estimate(DATA | {"risk0": risk0, "risk1": risk1}, **GIVEN)
+
+
 def test_what_has_no_effect_or_no_rows_is_named():
     data = DATA | {"y": np.where(DATA["fold"] == 0, np.nan, DATA["y"]), "g": DATA["fold"] == 0}
     found = said(jaxpn.estimate(data, treatment="x", outcome="y", learner="mlp", by="g"))

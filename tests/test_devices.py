@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -123,6 +124,23 @@ def test_two_processes_agree_with_one(files, flags, start):
     assert not errors and silent == ("", "")
     assert json.loads(printed)["settings"]["runtime"]["processes"] == 2
     assert_agrees(json.loads(printed), alone(files, flags), flags)
+
+
+def test_two_tasks_find_each_other_from_slurms_variables(files):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1])
+    job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
+    job |= {"JAX_COORDINATOR_PORT": port, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    command = [sys.executable, "-m", "jaxpn", "estimate", *files, *SAME_RISKS, "--distributed"]
+
+    def run(task):
+        return subprocess.check_output(command, env=os.environ | job | {"SLURM_PROCID": task}, timeout=200)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(run, "01")
+    assert json.loads(first)["settings"]["runtime"]["processes"] == 2 and not second
+    assert_agrees(json.loads(first), alone(files, SAME_RISKS), SAME_RISKS)
 
 
 def test_bad_input_on_one_process_stops_both(files, start, tmp_path):

@@ -1,5 +1,6 @@
 """`estimate` against plain NumPy, published figures and closed forms."""
 
+import gc
 import json
 import pickle
 import subprocess
@@ -14,6 +15,7 @@ from scipy.stats import norm
 
 import jaxpn
 from jaxpn import InputError, core
+from jaxpn._compiling import Program
 from jaxpn.learners import Logistic
 
 
@@ -110,6 +112,25 @@ def test_no_outcome_reaches_the_model_that_predicts_it():
     assert unchanged[7]
     for arm in (0, 1):  # those are the row's fold, which holds a fifth of each arm
         assert abs(unchanged[data["x"] == arm].sum() - (data["x"] == arm).sum() / 5) < 1
+
+
+@pytest.mark.parametrize("folds", [4, 12])
+def test_each_row_gets_the_risks_of_its_own_folds_model(folds):
+    data = trial() | {"fold": np.arange(403) % folds}
+    result = jaxpn.estimate(data, **COLUMNS, learner=jaxpn.learners.Logistic(0), folds="fold")
+    for inside, *risks in plain.fold_models(data, plain.exact_logistic()):
+        np.testing.assert_allclose(result.predictions[inside], np.transpose(risks)[inside], atol=1e-4)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            Program(lambda: 1 / 0)()
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 def test_a_second_call_compiles_nothing(compilations):

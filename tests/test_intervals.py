@@ -35,6 +35,17 @@ def test_the_critical_value_at_crossed_bounds_and_zero_errors(gap, se, tail):
         )
 
 
+@pytest.mark.parametrize("point", [(0.03, 0.1, 0.95), (0.2, 0.1, 0.8), (9.0, 0.1, 0.99)])
+def test_the_critical_values_gradient_matches_differences_of_a_root_finder(point):
+    def reference(gap, se, level):
+        return imbens_manski(gap / se, level)
+
+    slopes = [(reference(*(point + step)) - reference(*(point - step))) / 2e-5 for step in np.eye(3) * 1e-5]
+    with jax.enable_x64(True):
+        found = jax.grad(core.critical_value, (0, 1, 2))(*point)
+    np.testing.assert_allclose(found, slopes, rtol=1e-5, atol=1e-6)
+
+
 def test_crossed_bounds_give_an_interval_that_holds_both():
     bounds = core.Bounds(jnp.array([0.7, 0.4]), jnp.array([0.01, 0.0]), jnp.inf, None)
     assert np.asarray(core.limits(bounds).interval) == pytest.approx([0.4, 0.7])

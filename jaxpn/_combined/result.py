@@ -7,8 +7,7 @@ from typing import Any
 
 from jaxpn._atomic import write_atomically
 from jaxpn._combined.limits import Floor, imbens_manski_tail
-from jaxpn._errors import InputError
-from jaxpn._options import check_level, check_share
+from jaxpn._options import check_choice, check_level, check_share
 from jaxpn._report.phrases import Wording, answer, confidence, span
 from jaxpn._report.text import blocks, columns, paragraph
 from jaxpn._version import __version__
@@ -51,13 +50,12 @@ class CombinedResult:
 
     def interval(self, level: float | None = None, side: str = "both") -> tuple[float, float]:
         """A confidence interval for the measure itself: (low, high), (low, 1) or (0, high), by `side`."""
+        check_choice("side", side, ("both", "lower", "upper"))
         level = self.level if level is None else check_level(level)
         if side == "lower":
             return self._measure_floor.limit(1 - level), 1.0
         if side == "upper":
             return 0.0, 1 - self._complement_floor.limit(1 - level)
-        if side != "both":
-            raise InputError(f"side must be 'both', 'lower' or 'upper', not {side!r}.")
         spread = max(self._measure_floor.spread, self._complement_floor.spread)
         return self._limits(imbens_manski_tail(level, self.upper - self.lower, spread))
 

@@ -122,7 +122,7 @@ class LogLoss:
 
             fit = minimize(partial(derivatives, curved, plain), before, tolerance, plain > 0)
             finished = before.converged | (fit.converged & (plain > 0))  # no sample's optimum is final
-            # A sample that misled may have separated a rare level, and Newton's method crawls back from there.
+            # A sample that misled may have separated a rare level, from where Newton's method crawls.
             misled = (plain > 0) & ~fit.converged & is_slope
             return Fit(jnp.where(misled, 0, fit.params), fit.hessian, finished), None
 
@@ -131,7 +131,7 @@ class LogLoss:
             return [rough, _Stage(plain=stretches, per_row=tolerance)]
 
         least = -(-combs * _SAMPLED_ROWS // length(rows))
-        # A rare outcome or level needs the larger sample. Its few rows weigh little, so the tolerance is finer.
+        # For a rare outcome or level. Its few rows weigh little in the loss, so the tolerance is finer.
         larger = from_sample(combs // 4, _POLISHED / 1000) if combs >= 16 * least else []
         stages = [*from_sample(least, _POLISHED), *larger, _Stage(curved=combs, per_row=_EXACT)]
         return jax.lax.scan(run, start, np.array(stages, np.float32))[0]

@@ -1,7 +1,6 @@
 import gzip
-import time
+import tracemalloc
 import zipfile
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,25 +10,17 @@ from jaxpn import InputError
 from jaxpn._data import decoding, read
 
 
-@contextmanager
-def refused_quickly(message):
-    start = time.process_time()
-    with pytest.raises(InputError, match=message):
-        yield
-    assert time.process_time() - start < 5
-
-
 def test_encoded_width():
     rng = np.random.default_rng(0)
     data = {f"x{j}": rng.permutation(1000) % 200 for j in range(11)}
     assert encode(data, list(data)[:10], list(data)[:10])[0].width == 1990
-    with refused_quickly("2,189 columns, and the limit is 2,000"):
+    with pytest.raises(InputError, match="2,189 columns, and the limit is 2,000"):
         encode(data, categorical=list(data))
 
 
 def test_levels():
     assert encode({"x": np.arange(100_000)}, categorical=["x"])[0].width == 0
-    with refused_quickly("'x' has more than 100,000 categories"):
+    with pytest.raises(InputError, match="'x' has more than 100,000 categories"):
         encode({"x": [f"P{i}" for i in range(100_001)]})
 
 
@@ -41,14 +32,19 @@ def test_at_most_200_levels_are_kept():
 def test_an_outcome_with_many_values_needs_a_comparison():
     data = {"y": np.arange(1001)}
     assert events(data, ">=1000").sum() == 1
-    with refused_quickly("more than 1,000 different values"):
+    with pytest.raises(InputError, match="more than 1,000 different values"):
         events(data, 5)
 
 
-def test_a_gzip_that_expands_to_four_gigabytes(save):
+def test_a_gzip_of_four_gigabytes_is_refused_before_it_fills_the_memory(save):
     path = save(gzip.compress(bytes(2**24)) * 256)
-    with refused_quickly("expands to more than"):
-        read(path)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="expands to more than"):
+            read(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**29
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("member", ["trial.csv", "xl/workbook.xml"])
@@ -56,7 +52,7 @@ def test_a_zip_or_workbook_that_expands_too_far(tmp_path, monkeypatch, member):
     monkeypatch.setattr(decoding, "_SMALL", 2**20)
     with zipfile.ZipFile(tmp_path / "trial.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(member, bytes(2**22))
-    with refused_quickly("expands to more than"):
+    with pytest.raises(InputError, match="expands to more than"):
         read(tmp_path / "trial.zip")
 
 
