@@ -96,8 +96,7 @@ def split_seeds(split: Split, repeats: int) -> Array:
 def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> tuple[Array, Array]:
     """Each row's fold, and its unit's shuffled rank within that fold. Strata are dealt out evenly."""
     position = shuffle(seed, unit, split.edges)
-    rank = jax.lax.div(position, position.dtype.type(folds))  # unlike //, it spends nothing on signs
-    return jnp.where(split.given, label, position - folds * rank), rank
+    return jnp.where(split.given, label, position % folds), position // folds
 
 
 def arm_totals(split: Split, block: Block, *, folds: int, repeats: int) -> Array:

@@ -16,6 +16,7 @@ from scipy.stats import norm
 import jaxpn
 from jaxpn import InputError, core
 from jaxpn._compiling import Program
+from jaxpn._engine import programs
 from jaxpn.learners import Logistic
 
 
@@ -120,6 +121,14 @@ def test_each_row_gets_the_risks_of_its_own_folds_model(folds):
     result = jaxpn.estimate(data, **COLUMNS, learner=jaxpn.learners.Logistic(0), folds="fold")
     for inside, *risks in plain.fold_models(data, plain.exact_logistic()):
         np.testing.assert_allclose(result.predictions[inside], np.transpose(risks)[inside], atol=1e-4)
+
+
+def test_the_compiled_scoring_shuffles_the_rows_once():
+    """XLA may copy cheap arithmetic into each of its users, which would make scoring several times slower."""
+    jaxpn.estimate(trial(20_000), **QUICK, training_rows=500)
+    *_, latest = programs.score._entries.values()
+    shifts = latest.executable.result().as_text().count(" shift-right-logical(")
+    assert 64 <= shifts < 128  # four in each of 16 rounds, and a few for the seeds
 
 
 @pytest.mark.parametrize("enabled", [True, False])
