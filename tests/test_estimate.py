@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -167,6 +168,23 @@ assert {name: jax.config.values[name] for name in before[0]} == before[0] and di
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_both_precisions_can_follow_each_other_in_one_process():
+    program = """
+import jax, numpy as np, jaxpn
+from jaxpn import core
+from plain import QUICK, trial
+data = trial()
+def pure():
+    v = np.column_stack([data["v1"], data["v2"]])
+    fit = core.estimate(jax.random.key(0), data["x"], data["y"], v, learner="logistic", repeats=1)
+    return np.asarray(core.limits(fit.bounds).interval)
+single = pure()
+with jax.enable_x64(True): double = pure()
+np.testing.assert_allclose([single, double], [jaxpn.estimate(data, **QUICK).interval()] * 2, atol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent)
 
 
 def test_the_pure_layer_gives_the_same_answer_and_can_be_transformed():

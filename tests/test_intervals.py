@@ -46,6 +46,10 @@ def test_the_critical_values_gradient_matches_differences_of_a_root_finder(point
     np.testing.assert_allclose(found, slopes, rtol=1e-5, atol=1e-6)
 
 
+def test_a_level_that_is_no_probability_gives_no_critical_value():
+    assert np.isnan(core.critical_value(0.0, 0.1, np.array([95, -1.0]))).all()
+
+
 def test_crossed_bounds_give_an_interval_that_holds_both():
     bounds = core.Bounds(jnp.array([0.7, 0.4]), jnp.array([0.01, 0.0]), jnp.inf, None)
     assert np.asarray(core.limits(bounds).interval) == pytest.approx([0.4, 0.7])

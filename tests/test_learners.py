@@ -60,13 +60,15 @@ def test_logistic_reaches_the_optimum_when_a_sample_misses_a_rare_level():
     np.testing.assert_allclose(fitted_risks(Logistic(0), v, x, y), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("rare", ["outcome", "levels"])
+@pytest.mark.parametrize("rare", ["outcome", "levels", "arm"])
 def test_logistic_reaches_the_optimum_of_a_large_trial_with_something_rare(rare):
-    """The first sample has too few events for the curvature, or separates a level."""
+    """The first sample has too few events or treated rows for the curvature, or separates a level."""
     v, x, y, _ = sample(2**19, lambda v, x: linear(v, x) - 7 * (rare == "outcome"), width=6)
     if rare == "levels":
         levels = np.random.default_rng(1).random((2**19, 4)) < [1e-3, 4e-4, 2e-4, 1e-4]
         v[:, 2:] = (levels - levels.mean(0)) / levels.std(0)
+    if rare == "arm":
+        x = x * (np.random.default_rng(1).random(2**19) < 0.01)
     expected = [reference(0).fit(v[x == a], y[x == a]).predict_proba(v)[:, 1] for a in (0, 1)]
     np.testing.assert_allclose(fitted_risks(Logistic(0), v, x, y).T, expected, atol=1e-4)
 

@@ -21,7 +21,7 @@ from jaxpn.learners._base import Learner, is_traceable
 
 BLOCK_ROWS = 2**17
 _ACCELERATOR_BLOCK_ROWS = 2**20
-_BLOCK_CELLS_PER_ROW = 64
+_NARROW, _FEW_FOLDS = 64, 6  # from so many columns, or folds, blocks shrink to keep their memory
 _SLAB_BLOCKS = 16  # encoded at once
 _INSPECTED_ROWS = 2**15
 _INSPECTED_CELLS = 2**22
@@ -62,7 +62,7 @@ class Scorer:
     @property
     def _size(self) -> int:
         rows = BLOCK_ROWS if self.devices[0].platform == "cpu" else _ACCELERATOR_BLOCK_ROWS
-        rows >>= (self.sample.encoder.width // _BLOCK_CELLS_PER_ROW).bit_length()
+        rows >>= max(self.sample.encoder.width // _NARROW, self.folds // _FEW_FOLDS).bit_length()
         return min(rows * (self._mesh.size if self._mesh else 1), padded_length(self.census.n))
 
     @property

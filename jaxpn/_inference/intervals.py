@@ -56,7 +56,7 @@ def _quantile(distance: Array, error: Array) -> Array:
         middle, step = bracket
         return middle + step * jnp.sign(_tail(middle[None] + shifts).sum(0) - error), step / 2
 
-    start = jnp.zeros(error.shape, jnp.result_type(distance, error))
+    start = jnp.where((error < 0) | (error > 1), np.nan, 0).astype(jnp.result_type(distance, error))
     return jax.lax.fori_loop(0, _BISECTIONS, bisect, (start, start + 8))[0]
 
 

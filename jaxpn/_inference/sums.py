@@ -16,7 +16,8 @@ COLUMNS = 7
 TARGET, TREATED, CONTROL, LOWER, UPPER, PLAIN_TREATED, PLAIN_CONTROL = range(COLUMNS)
 _PAIRS = list(combinations_with_replacement(range(COLUMNS), 2))
 _PLACE_OF_PAIR = np.array(
-    [[_PAIRS.index((min(a, b), max(a, b))) for a in range(COLUMNS)] for b in range(COLUMNS)]
+    [[_PAIRS.index((min(a, b), max(a, b))) for a in range(COLUMNS)] for b in range(COLUMNS)],
+    np.int32,  # JAX keeps a constant's narrowed copy from a float32 trace, and would use it under x64
 )
 
 
@@ -71,7 +72,7 @@ def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
     target = weight * row_weights(rows, estimand)[0]
     lower = jnp.maximum(rows.treated_risk - rows.control_risk, 0)
     upper = jnp.maximum(rows.treated_risk + rows.control_risk - 1, 0)
-    return jnp.stack([target.sum(), (target * lower).sum(), (target * upper).sum()])
+    return sum_each([target, target * lower, target * upper])
 
 
 def table_sums(counts: Array, estimand: Estimand) -> Sums:

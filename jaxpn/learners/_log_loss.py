@@ -118,7 +118,10 @@ class LogLoss:
             in_loss, per_row, per_curvature = stage[2:]
 
             def tolerance(hessian: Array) -> Array:
-                return in_loss + per_row * size + per_curvature * hessian[0, 0]
+                # A small arm weighs little in the loss, yet must be as exact. A propensity has just one arm.
+                share = 0.5 - jnp.abs(hessian[0, self.width]) / hessian[0, 0]
+                balance = jnp.where(share > 0, jnp.minimum(4 * share, 1), 1)
+                return in_loss + per_row * size * balance + per_curvature * hessian[0, 0]
 
             fit = minimize(partial(derivatives, curved, plain), before, tolerance, plain > 0)
             finished = before.converged | (fit.converged & (plain > 0))  # no sample's optimum is final
