@@ -1,5 +1,7 @@
 """Warm and first-call times of `estimate` and `simulate`, as ratios to other libraries."""
 
+import subprocess
+import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -38,30 +40,48 @@ def against(name: str, target: float, trial: Trial, own: tuple, seconds: float, 
     )
 
 
+def first_call() -> None:
+    trial = make_trial(10**6, 20)
+    print(timed(lambda: trial.estimate("logistic"))[0])
+
+
 def logistic() -> Iterator[Line]:
     trial = make_trial(10**6, 20)
-    first, _, result = ours(trial, "logistic", 1)
+    result, by_column = trial.estimate("logistic"), trial._replace(v=np.asfortranarray(trial.v))
     loops = {
         s: timed(lambda s=s: peers.cross_fit(trial, LogisticRegression(solver=s))) for s in peers.SOLVERS
     }
     solver = min(loops, key=lambda name: loops[name][0])
-    # In turns, so that a busy machine slows both alike.
-    calls = (
-        lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)),
-        lambda: trial.estimate("logistic"),
-    )
-    loop, warm = np.median([[timed(calls[0])[0], median_seconds(calls[1], 3)] for _ in range(5)], axis=0)
+
+    def one_round() -> list[float]:
+        """In turns, so that a busy machine slows all alike."""
+        fresh = [sys.executable, "-c", "from bench.speed import first_call; first_call()"]
+        return [
+            float(subprocess.check_output(fresh)),
+            timed(lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)))[0],
+            median_seconds(lambda: trial.estimate("logistic"), 3),
+            median_seconds(lambda: by_column.estimate("logistic"), 3),
+        ]
+
+    rounds = np.array([one_round() for _ in range(9)])
+    first, loop, warm, columnar = np.median(rounds, axis=0)
     own = first, warm, result
-    yield against(
-        f"logistic, 10^6 × 20: scikit-learn loop ({solver})", 10, trial, own, loop, loops[solver][1]
-    )
+
+    def spread(column: int) -> str:
+        ratios = rounds[:, 1] / rounds[:, column]
+        return f"single rounds gave {ratios.min():.3g} to {ratios.max():.3g}"
+
+    name = f"logistic, 10^6 × 20: scikit-learn loop ({solver})"
+    line = against(name, 10, trial, own, loop, loops[solver][1])
+    yield line._replace(detail=f"{line.detail}; {spread(2)}")
+    yield Line("the same, with each column stored apart", loop / columnar, "", f"{columnar:.3f} s warm")
     import doubleml  # noqa: F401
 
     irm = timed(lambda: peers.double_ml(trial, LogisticRegression(solver=solver)))
-    yield against("the same: DoubleMLIRM", 30, trial, own, *irm)
-    yield Line("the same, first call: scikit-learn loop", loop / own[0], "> 1", "")
-    yield Line("the same, first call: DoubleMLIRM", irm[0] / own[0], "> 1", "")
-    yield from profile(trial, *own[:2])
+    yield against("logistic, 10^6 × 20: DoubleMLIRM", 30, trial, own, *irm)
+    yield Line("the same, first call: scikit-learn loop", loop / first, "> 1", spread(0))
+    yield Line("the same, first call: DoubleMLIRM", irm[0] / first, "> 1", "")
+    yield from profile(trial, first, warm)
 
 
 def profile(trial: Trial, first: float, warm: float) -> Iterator[Line]:
