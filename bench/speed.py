@@ -1,10 +1,12 @@
 """Warm and first-call times of `estimate` and `simulate`, as ratios to other libraries."""
 
+import statistics
 import subprocess
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from unittest import mock
 
 import jax
@@ -48,38 +50,41 @@ def first_call() -> None:
 def logistic() -> Iterator[Line]:
     trial = make_trial(10**6, 20)
     result, by_column = trial.estimate("logistic"), trial._replace(v=np.asfortranarray(trial.v))
-    loops = {
-        s: timed(lambda s=s: peers.cross_fit(trial, LogisticRegression(solver=s))) for s in peers.SOLVERS
-    }
-    solver = min(loops, key=lambda name: loops[name][0])
 
-    def one_round() -> list[float]:
-        """In turns, so that a busy machine slows all alike."""
+    def loop_with(solver: str) -> np.ndarray:
+        return peers.cross_fit(trial, LogisticRegression(solver=solver))
+
+    def one_round() -> dict[str, float]:
+        """In turns, so that a busy machine slows all alike and cannot hide the fastest solver."""
         fresh = [sys.executable, "-c", "from bench.speed import first_call; first_call()"]
-        return [
-            float(subprocess.check_output(fresh)),
-            timed(lambda: peers.cross_fit(trial, LogisticRegression(solver=solver)))[0],
-            median_seconds(lambda: trial.estimate("logistic"), 3),
-            median_seconds(lambda: by_column.estimate("logistic"), 3),
-        ]
+        return {
+            **{solver: timed(partial(loop_with, solver))[0] for solver in reversed(peers.SOLVERS)},
+            "first": float(subprocess.check_output(fresh)),
+            "warm": median_seconds(lambda: trial.estimate("logistic"), 3),
+            "by column": median_seconds(lambda: by_column.estimate("logistic"), 3),
+        }
 
-    rounds = np.array([one_round() for _ in range(9)])
-    first, loop, warm, columnar = np.median(rounds, axis=0)
+    rounds = [one_round() for _ in range(9)]
+    seconds = {name: statistics.median(own[name] for own in rounds) for name in rounds[0]}
+    solver = min(peers.SOLVERS, key=seconds.get)
+    first, warm, loop = seconds["first"], seconds["warm"], seconds[solver]
     own = first, warm, result
 
-    def spread(column: int) -> str:
-        ratios = rounds[:, 1] / rounds[:, column]
-        return f"single rounds gave {ratios.min():.3g} to {ratios.max():.3g}"
+    def spread(name: str) -> str:
+        ratios = [own[solver] / own[name] for own in rounds]
+        return f"single rounds gave {min(ratios):.3g} to {max(ratios):.3g}"
 
-    name = f"logistic, 10^6 × 20: scikit-learn loop ({solver})"
-    line = against(name, 10, trial, own, loop, loops[solver][1])
-    yield line._replace(detail=f"{line.detail}; {spread(2)}")
+    line = against(
+        f"logistic, 10^6 × 20: scikit-learn loop ({solver})", 10, trial, own, loop, loop_with(solver)
+    )
+    yield line._replace(detail=f"{line.detail}; {spread('warm')}")
+    columnar = seconds["by column"]
     yield Line("the same, with each column stored apart", loop / columnar, "", f"{columnar:.3f} s warm")
     import doubleml  # noqa: F401
 
     irm = timed(lambda: peers.double_ml(trial, LogisticRegression(solver=solver)))
     yield against("logistic, 10^6 × 20: DoubleMLIRM", 30, trial, own, *irm)
-    yield Line("the same, first call: scikit-learn loop", loop / first, "> 1", spread(0))
+    yield Line("the same, first call: scikit-learn loop", loop / first, "> 1", spread("first"))
     yield Line("the same, first call: DoubleMLIRM", irm[0] / first, "> 1", "")
     yield from profile(trial, first, warm)
 
