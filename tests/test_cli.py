@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import polars as pl
 import pytest
 from plain import QUICK, trial
@@ -124,6 +125,17 @@ def test_the_cache_is_used_quietly_and_survives_races_and_damage(path, tmp_path)
     damaged.write_bytes(damaged.read_bytes()[:-100] + bytes(100))
     assert start().communicate() == expected
     assert [name for name, number in entries().items() if filled[name] != number] == [damaged.name]
+
+
+def test_a_cached_fit_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    wide = {f"v{j}": column for j, column in enumerate(np.random.default_rng(0).normal(size=(40, 403)))}
+    pl.DataFrame(trial() | wide).write_csv(tmp_path / "wide.csv")
+    flags = f"--treatment x --outcome y --learner logistic --repeats 1 --covariates {','.join(wide)}"
+    command = [*JAXPN, "estimate", tmp_path / "wide.csv", *flags.split()]
+    environment = os.environ | {"JAXPN_CACHE": str(tmp_path / "cache")}
+    compiled, loaded = (subprocess.check_output(command, env=environment) for _ in range(2))
+    assert compiled == loaded
+    assert any(b"lapack_" in entry.read_bytes() for entry in (tmp_path / "cache").iterdir())
 
 
 def test_a_home_that_cannot_be_written_or_a_shared_folder_means_no_cache(tmp_path, monkeypatch):

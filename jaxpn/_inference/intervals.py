@@ -96,10 +96,8 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
         se = jnp.where(cut_short, jnp.maximum(read_off, bounds.se), read_off)
         distance = jax.lax.select_n(stage, huge, 0 * huge, huge, _distance(raw[1] - raw[0], se.max()))
         z = _quantile(distance, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
-        upper = jnp.where(
-            bounds.tie > 0, _quantile(huge, _tail(z) / (1 + bounds.tie)), z
-        )  # Bonferroni's share
-        critical = to_student(jnp.stack([z, upper]), bounds.df)
+        shared = _quantile(huge, _tail(z) / (1 + bounds.tie))  # Bonferroni's
+        critical = to_student(jnp.stack([z, jnp.where(bounds.tie > 0, shared, z)]), bounds.df)
         found = (
             raw + outward * critical * bounds.se
             if bounds.test is None
