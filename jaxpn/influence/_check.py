@@ -1,6 +1,7 @@
 """Judge a hand-derived influence function against autodiff and against its defining properties."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxpn._errors import InputError
 from jaxpn.influence import _probes
+from jaxpn.influence._blind_spots import EXPLANATIONS, BlindSpot
 from jaxpn.influence._compile import Functional
+from jaxpn.influence._confirm import FAVOURABLE, confirm
 from jaxpn.influence._derive import JUMP_TOLERANCE, Derivative
 from jaxpn.influence._models import Model, is_randomized, project, require_in_model
 from jaxpn.influence._report import Report, Row
@@ -34,8 +37,8 @@ def check(
 ) -> Report:
     """Whether `candidate(prob)` is the efficient influence function of `functional` in `model`.
 
-    The candidate returns an array in the shape of `prob`. It is also called at nearby laws, so it must
-    compute its nuisances from its argument. For a (v, x, y) table, `model` may be "randomized" or
+    The candidate returns an array in the shape of `prob`. It must also hold at other laws of the model, so
+    it must compute its nuisances from its argument. For a (v, x, y) table, `model` may be "randomized" or
     "known". Errors are relative to the true function's standard deviation, or to its size at the atom
     where that is larger; `tolerance` applies to the rows that are exact.
 
@@ -75,7 +78,11 @@ def check(
         order = _probes.remainder_order(derivative, claim, model, rng)
         rows.append(_remainder(order))
     verdict, summary = _judge({row.name: row for row in rows}, derivative, claimed, model, tolerance)
-    return Report(verdict, summary, model, tuple(rows), worst_atom, order)
+    report = Report(verdict, summary, model, tuple(rows), worst_atom, order)
+    blind_spot = derivative.blind_spot(model)
+    if verdict in FAVOURABLE and blind_spot != "hidden":
+        report = confirm(report, derivative, claim, model, tolerance, rng)
+    return report if blind_spot is None else _flagged(report, blind_spot)
 
 
 def generator(seed: int) -> np.random.Generator:
@@ -107,6 +114,20 @@ def _on_tables(candidate: Callable[[jax.Array], Any], shape: tuple[int, ...]) ->
 def _undefined(cause: str, model: Model, tolerance: float, atom: tuple[int, ...] | None = None) -> Report:
     row = Row("agreement", np.nan, tolerance, "nothing can be compared")
     return Report("not finite", cause, model, (row,), atom)
+
+
+def _flagged(report: Report, blind_spot: BlindSpot) -> Report:
+    name, detail = {
+        "hidden": ("nonzero derivative", "autodiff cannot see the functional change"),
+        "flat": ("nonzero derivative", "the functional is flat at this law"),
+        "constant": ("nonzero derivative", "the functional is constant in this model"),
+        "steps": ("no steps", "the functional jumps at other laws"),
+    }[blind_spot]
+    rows = (*report.rows, Row(name, 1.0, 0.0, detail, required=blind_spot == "hidden"))
+    if blind_spot == "hidden":
+        summary = f"No candidate can be judged. {EXPLANATIONS[blind_spot]}"
+        return replace(report, verdict="not differentiable", summary=summary, rows=rows)
+    return replace(report, summary=f"{report.summary} {EXPLANATIONS[blind_spot]}", rows=rows)
 
 
 def _name(atom: tuple[int, ...], prob: np.ndarray) -> str:

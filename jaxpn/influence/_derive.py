@@ -1,11 +1,13 @@
 """The Gateaux derivative of a functional toward every atom, and the efficiency bound that it gives."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpn._errors import InputError
+from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn.influence._blind_spots import EXPLANATIONS, BlindSpot, has_steps, zero_derivative
 from jaxpn.influence._compile import Evaluator, Functional, evaluator
 from jaxpn.influence._models import Model, project, require_in_model
 from jaxpn.influence._tables import as_law, first_atom
@@ -57,6 +59,12 @@ class Derivative:
             raise InputError(self.explain_undefined())
         return self
 
+    def blind_spot(self, model: Model) -> BlindSpot | None:
+        """How this derivative may mislead within the model, if it may."""
+        efficient = project(self.influence, self.prob, model)
+        zero = zero_derivative(self.evaluate, self.prob, self.value, efficient, model)
+        return zero or ("steps" if has_steps(self.evaluate, self.prob, self.scale, model) else None)
+
     def jumps(self, rng: np.random.Generator) -> np.ndarray:
         """At each atom, how far the derivative jumps between this law and those beside it.
 
@@ -84,13 +92,17 @@ def derive(functional: Functional, prob: ArrayLike) -> np.ndarray:
 
     At each atom z it is d/dt T((1 - t) P + t δ_z) at t = 0. With g = ∇T(P) that is g(z) - Σ P g, so one
     reverse pass gives every atom. At a tie, as in `jnp.maximum(a, a)`, no such derivative exists and
-    this returns JAX's convention; `check` detects that.
+    this returns JAX's convention; `check` detects that. A derivative that is zero at every atom comes
+    with an `AnalysisWarning`.
 
     >>> z = np.array([0.0, 1.0, 4.0])
     >>> derive(lambda prob: (prob * z).sum(), [0.5, 0.25, 0.25])
     array([-1.25, -0.25,  2.75])
     """
-    return Derivative.of(functional, as_law(prob)).require_finite().influence
+    found = Derivative.of(functional, as_law(prob)).require_finite()
+    # No search for steps here: it would cost many times what the derivative does.
+    _warn_of(zero_derivative(found.evaluate, found.prob, found.value, found.influence, "nonparametric"))
+    return found.influence
 
 
 def efficiency_bound(functional: Functional, prob: ArrayLike, *, model: Model = "nonparametric") -> float:
@@ -98,6 +110,7 @@ def efficiency_bound(functional: Functional, prob: ArrayLike, *, model: Model = 
 
     For a (v, x, y) table, `model` may be "randomized" (X independent of V) or "known" (a known
     propensity). The answer does not depend on how the functional is written outside the model.
+    An `AnalysisWarning` says if the derivative is zero, or leaves out jumps of the functional.
 
     >>> efficiency_bound(lambda prob: prob[1], [0.5, 0.5])
     0.25
@@ -111,4 +124,10 @@ def efficiency_bound(functional: Functional, prob: ArrayLike, *, model: Model = 
             f"The functional is not differentiable at this law: its derivative jumps at {first_atom(jumps)}, "
             "as it does at a tie. No efficiency bound exists there. Move the law off the tie."
         )
+    _warn_of(derivative.blind_spot(model))
     return float(np.sum(law * project(derivative.influence, law, model) ** 2))
+
+
+def _warn_of(blind_spot: BlindSpot | None) -> None:
+    if blind_spot is not None:
+        warnings.warn(EXPLANATIONS[blind_spot], AnalysisWarning, stacklevel=3)

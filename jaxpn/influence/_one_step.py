@@ -11,6 +11,7 @@ from scipy import special
 from jaxpn._errors import AnalysisWarning
 from jaxpn._options import check_level
 from jaxpn.influence._compile import Functional
+from jaxpn.influence._degeneracy import DRIFT_LIMIT, influence_drift
 from jaxpn.influence._derive import JUMP_TOLERANCE, Derivative
 from jaxpn.influence._models import Model, project
 from jaxpn.influence._tables import table
@@ -106,7 +107,7 @@ def one_step(
     correction = float(rows.mean())
     se = float(rows.std() / np.sqrt(n))
 
-    notes = _cautions(derivative, se)
+    notes = _cautions(derivative, model, correction, se)
     for note in notes:
         warnings.warn(note, AnalysisWarning, stacklevel=2)
     return OneStep(
@@ -127,7 +128,7 @@ def _model(propensity: Any) -> Model:
     return "nonparametric" if isinstance(propensity, str) and propensity == "estimate" else "known"
 
 
-def _cautions(derivative: Derivative, se: float) -> list[str]:
+def _cautions(derivative: Derivative, model: Model, correction: float, se: float) -> list[str]:
     notes = []
     if not derivative.jumps(np.random.default_rng(0)).max() <= JUMP_TOLERANCE:
         notes.append(
@@ -138,5 +139,12 @@ def _cautions(derivative: Derivative, se: float) -> list[str]:
         notes.append(
             "The influence function is the same on every row, so the standard error is 0. That does not make "
             "the estimate exact: the functional may be flat at the fitted law, or a risk may be 0 or 1."
+        )
+    elif influence_drift(derivative, model, correction, se) > DRIFT_LIMIT:
+        notes.append(
+            "The influence function may be degenerate: it vanishes, or changes by about its own size, within "
+            "the estimation error of the fitted law. That happens near a law where the functional is flat, "
+            "such as a variance or a square at 0, and with a poor fit or few events. Second-order error then "
+            "rivals the standard error, so do not rely on the interval or on a test made from it."
         )
     return notes
