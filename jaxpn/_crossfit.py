@@ -3,7 +3,6 @@
 `fit_splits` and `score_splits` are the two compiled programs under `estimate`, `core` and `simulate`.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +16,17 @@ from jax.typing import ArrayLike
 from jaxpn._hashing import key_of, mix, seed_of, shuffle
 from jaxpn._inference.scores import Estimand, Observed, rules, switch_labels
 from jaxpn._inference.sums import Sums, cell_sums, fold_sums, plug_in_sums, weighted_scores
-from jaxpn.learners._base import Learner, Params, Rows, fit_each, is_thin, is_traceable, predict_each
+from jaxpn.learners._base import (
+    Learner,
+    Params,
+    Rows,
+    as_treatment,
+    fit_each,
+    is_thin,
+    is_traceable,
+    predict_each,
+)
+from jaxpn.learners._screened import Screened
 
 _BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
 _SELECTED_FOLDS = 10  # up to here, choosing among the folds is quicker than a gather
@@ -41,6 +50,8 @@ class Block(NamedTuple):
     unit: Any  # the number of the row, or of its cluster
     label: Any  # its fold, if `Split.given`
     propensity: Any  # if it is known row by row
+    plain_risks: Any = None  # (n, 2) in place of `Nuisance.arm_risks`, if they differ by stratum
+    group: Any = None  # the subgroup's number, or -1; for checks on the host
 
 
 class Models(NamedTuple):
@@ -159,10 +170,13 @@ def fit_splits(
         fold, rank = assign(seed, split, block.unit, block.label, folds)
         weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
         rows = Rows(block.v, x, y, weight, rank, axis)
-        fit = partial(fit_each, learner, key_of(seed), weights=weights)
-        # The propensity is the risk of "being treated" in a trial that has only a control arm.
-        treatment = fit(dataclasses.replace(rows, x=jnp.zeros_like(x), y=x)) if fit_treatment else None
-        return Models(None if outcome_given else fit(rows), treatment), fold if repeats == 1 else None
+        fit = partial(fit_each, key=key_of(seed), weights=weights)
+        if fit_treatment and isinstance(learner, Screened):
+            outcome, treatment = fit(learner.jointly(), rows=rows)
+        else:
+            outcome = None if outcome_given else fit(learner, rows=rows)
+            treatment = fit(learner, rows=as_treatment(rows)) if fit_treatment else None
+        return Models(None if outcome_given else outcome, treatment), fold if repeats == 1 else None
 
     seeds = split_seeds(split, repeats)
     if not is_traceable(learner):
@@ -210,6 +224,7 @@ def score_splits(
     learner: Learner | None,
     folds: int,
     method: str,
+    uneven: bool,
     keep_rows: bool = False,
     keep_scores: bool = False,
 ) -> Scored:
@@ -234,7 +249,8 @@ def score_splits(
         if models.treatment is None:
             propensity = jnp.where(nuisance.varies, known, _of_own_fold(fold_rate[:, None, None], fold)[0])
             plain_rate = jnp.where(nuisance.varies, known, nuisance.sample_rate)
-            plain = Observed(x, y, nuisance.arm_risks[0], nuisance.arm_risks[1], plain_rate)
+            crude = nuisance.arm_risks if block.plain_risks is None else block.plain_risks.T
+            plain = Observed(x, y, crude[0], crude[1], plain_rate)
             clipped = jnp.zeros((), dtype)
             rows = Observed(x, y, risks[0], risks[1], propensity)
         else:
@@ -255,7 +271,7 @@ def score_splits(
 
             plug_in = jax.vmap(in_training)(jnp.broadcast_to(all_risks, (folds, 2, len(x))), member)
         return Scored(
-            Sums(*fold_sums(scores, member), cell_sums(rows, weight, estimand), plug_in),
+            Sums(*fold_sums(scores, member), cell_sums(rows, weight, estimand, uneven), plug_in),
             clipped,
             jnp.stack(risks) if keep_rows else None,
             jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,

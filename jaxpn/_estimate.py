@@ -43,6 +43,7 @@ def estimate(
     seed: int = 0,
     level: float = 0.95,
     propensity: Any = None,
+    strata: Any = None,
     cluster: Any = None,
     weights: Any = None,
     by: Any = None,
@@ -72,6 +73,7 @@ def estimate(
         level: of the intervals.
         propensity: None for a trial with one rate of treatment; a known number or column; or "estimate"
             for observational data in which the covariates hold every confounder.
+        strata: one or several columns within which the exposure was randomized, at any rates.
         cluster: a column of groups whose rows are correlated.
         weights: a column of sampling weights.
         by: a column of subgroups. Each is also analysed on its own, in `result.groups`.

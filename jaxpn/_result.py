@@ -175,14 +175,14 @@ class Result:
         return copy.deepcopy(self._diagnostics)
 
     def predict(self, new_data: Any) -> "Prediction":
-        """Bounds for people with the given covariates. They are model estimates, with no interval."""
+        """Bounds for people with the given covariates. They are model estimates: quote `interval()`."""
         from jaxpn._prediction import predict
 
-        return predict(self._analysis, self.measure, new_data)
+        return predict(self._analysis, self.measure, self.level, new_data)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON, with the settings that reproduce it."""
-        from jaxpn._report.words import assumptions
+        from jaxpn._report.words import assumptions, no_help
 
         monotone = {
             name: {"estimate": own.estimate, "se": own.se, "interval": list(own.interval())}
@@ -199,6 +199,7 @@ class Result:
             "effects": self.effects,
             "groups": [{"value": value, **group.to_dict()} for value, group in self._groups.items()],
             "assumptions": assumptions(self),
+            "remarks": no_help(self),
             "diagnostics": self.diagnostics,
             "warnings": list(self.warnings),
             "settings": copy.deepcopy(self._settings),

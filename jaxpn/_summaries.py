@@ -27,7 +27,7 @@ def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]
     if estimand.swap_arms:
         risks, covariance = risks[::-1], covariance[::-1, ::-1]
     risks = 1 - risks if estimand.swap_outcome else risks
-    control, treated = (0.0 if abs(risk) < 1e-14 else risk for risk in risks.tolist())
+    control, treated = (0.0 if risk < 1e-14 else min(risk, 1.0) for risk in risks.tolist())
     z = quantile((1 + level) / 2, float(found.bounds.df))
 
     def reach(*gradient: float) -> float:
@@ -66,6 +66,10 @@ def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
             "read": int(counts.sum()) + sum(dropped.values()),
             "used": int(counts.sum()),
             "dropped": dropped,
+            "dropped_by_arm": {
+                reason: dict(zip(("control", "treated"), rows, strict=True))
+                for reason, rows in (census.dropped_by_arm if census else {}).items()
+            },
             "training": analysis.training_rows,
             "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
         },
@@ -80,9 +84,10 @@ def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
     }
     found |= dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
     if census and encoder and analysis.tally and analysis.learner:
-        found |= diagnostics.describe(analysis.tally(), census, encoder, analysis.repeats)
-        found["learners"] = diagnostics.stack_members(
-            analysis.learner, analysis.outcome_models, encoder.width
+        sums = analysis.tally()
+        found |= diagnostics.describe(sums, census, encoder, analysis.repeats)
+        found["learners"] = diagnostics.members(
+            analysis.learner, analysis.outcome_models, encoder.width, sums
         )
     if not analysis.adjusted:
         found |= {"margin": None, "calibration": None}

@@ -172,9 +172,8 @@ def _estimate(
     weights = jnp.stack(crossfit.standardizing_weights(x, known, estimand))
     arm_risks = (weights * y[None]).sum(1) / weights.sum(1)
     nuisance = crossfit.Nuisance(estimand, fold_rate, x.mean(), varies, arm_risks, jnp.zeros(2))
-    scored = crossfit.score_splits(
-        split, block, models, nuisance, learner=learner, folds=folds, method=method, keep_rows=True
-    )
+    static: dict[str, Any] = {"learner": learner, "folds": folds, "method": method, "uneven": varies}
+    scored = crossfit.score_splits(split, block, models, nuisance, keep_rows=True, **static)
     found = summarize(scored.sums, arms, estimand, not varies, None, method=method)
     delta = jnp.stack([found.no_covariates.raw[0], found.no_covariates.se[0]])
     return Fit(found.bounds, found.no_covariates, jnp.stack([delta, found.monotone]), scored.risks.T[:n])

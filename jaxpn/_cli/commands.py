@@ -124,6 +124,7 @@ def estimate(
     propensity: Annotated[
         Text, Option(help="A known number or column, or estimate for observational data.")
     ] = None,
+    strata: Annotated[Texts, Option(help="Columns within which the exposure was randomized, as a,b.")] = None,
     cluster: Annotated[Text, Option(help="A column of groups whose rows are correlated.")] = None,
     weights: Annotated[Text, Option(help="A column of sampling weights.")] = None,
     by: Annotated[Text, Option(help="A column of subgroups.")] = None,
@@ -185,6 +186,7 @@ def estimate(
     options |= {name: _values(flags[name]) for name in ("treated", "control", "event")}
     options |= {"covariates": _listed(covariates), "categorical": _listed(categorical)}
     options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
+    options["strata"] = _listed(strata)
     options["predictions"] = _listed(predictions) if predictions else None
     with clusters.joined(peers) as reports:
         analyses = _analyses()

@@ -1,15 +1,24 @@
 """Covariates that give away the treatment or the outcome."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpn._data.encoder import Encoder
 
-_TOLERANCE = 0.05  # a giveaway errs on at most this share of the rarer class
+_TOLERANCE = 0.25  # a giveaway's two rates of error add up to at most this
+_PLAUSIBLE = 0.45  # and are beyond doubt below this, which a covariate fixed beforehand seldom reaches
+_NEAR_PERFECT = 0.05  # of the rarer class: with so few errors it is enough to rule out chance
 _FALSE_ALARM = 1e-4  # the chance of naming any covariate when none is related to the target
 _MAX_GROUPS = 256
-_SCREEN_ROWS = 1024
+_SCREEN_ROWS = 128  # of each class
+
+
+class _Rule(NamedTuple):
+    errors: int
+    rates: float  # of errors among the ones, plus that among the zeros
+    log_tried: float
 
 
 def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder) -> list[str]:
@@ -20,41 +29,50 @@ def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder) -> list[str]:
     rarer = min(ones, n - ones)
     if rarer < 2 or not encoder.width:
         return []
-    allowed = int(_TOLERANCE * rarer)
-    # A rule errs no more on some rows than on all, so a few rows clear most covariates.
-    step = 1 + rarer // (4 * allowed + 64)
-    screen = np.concatenate([np.flatnonzero(target == bit)[: max(rarer // step, 64)] for bit in (0, 1)])
+    classes = (np.flatnonzero(target == bit) for bit in (0, 1))
+    screen = np.concatenate([rows[:: 1 + len(rows) // _SCREEN_ROWS] for rows in classes])
     positions: dict[str, list[int]] = {}
     for j, name in enumerate(encoder.columns):
         positions.setdefault(name, []).append(j)
 
-    found = []
+    def is_telling(rule: _Rule) -> bool:
+        # Union bounds over the rules tried: on a shuffled target, and on a good but honest predictor.
+        log_tried = rule.log_tried + math.log(len(positions))
+        if rule.errors <= _NEAR_PERFECT * rarer:
+            log_chance = _log_choose(n, rule.errors) - _log_choose(n, ones) + math.log(rule.errors + 1)
+            if log_tried + log_chance < math.log(_FALSE_ALARM):
+                return True
+        variance = _PLAUSIBLE / 2 * (1 - _PLAUSIBLE / 2) * (1 / ones + 1 / (n - ones))
+        return rule.rates <= _TOLERANCE and (_PLAUSIBLE - rule.rates) ** 2 > 2 * variance * (log_tried + 2)
+
     sample = v[screen]
-    for name, own in positions.items():
-        if n > _SCREEN_ROWS and all(e > allowed for e, _ in _rules(sample[:, own], target[screen])):
-            continue
-        for errors, log_rules in _rules(v[:, own], target):
-            # A union bound on the chance that a shuffled target is matched as well by any such rule.
-            log_chance = log_rules + _log_choose(n, errors) - _log_choose(n, ones) + math.log(errors + 1)
-            if errors <= allowed and log_chance + math.log(len(positions)) < math.log(_FALSE_ALARM):
-                found.append(name)
-                break
-    return found
+    return [
+        name
+        for name, own in positions.items()
+        if any(rule.rates < 0.5 for rule in _rules(sample[:, own], target[screen]))  # this clears most
+        and any(map(is_telling, _rules(v[:, own], target)))
+    ]
 
 
-def _rules(block: np.ndarray, target: np.ndarray) -> list[tuple[int, float]]:
-    """For thresholds and for sets of values: the fewest errors, and the log of the number of rules tried."""
+def _rules(block: np.ndarray, target: np.ndarray) -> list[_Rule]:
+    """The best threshold, and the best set of values."""
+
+    def fewest(ones: np.ndarray, zeros: np.ndarray) -> float:
+        below = np.cumsum(ones - zeros) + zeros.sum()  # errors of "1 above the threshold"
+        return min(below.min(), ones.sum() + zeros.sum() - below.max())
+
     rules = []
     for j in sorted({0, block.shape[1] - 1}):  # the last may say that the value is missing
         ones, zeros = _tally(block[:, j], target)
-        below = np.cumsum(ones - zeros) + zeros.sum()  # errors of "1 above the threshold"
-        rules.append((int(min(below.min(), len(target) - below.max())), math.log(2)))
+        rates = fewest(ones / ones.sum(), zeros / zeros.sum())
+        rules.append(_Rule(int(fewest(ones, zeros)), rates, math.log(2)))
     if block.shape[1] > 1:
         # Irrational weights give each combination of indicators a value of its own.
         weights = np.sqrt(np.arange(block.shape[1]) + np.pi)
         ones, zeros = _tally(np.einsum("ij,j->i", block, weights).round(9), target)
     if len(ones) <= _MAX_GROUPS:
-        rules.append((int(np.minimum(ones, zeros).sum()), len(ones) * math.log(2)))
+        rates = np.minimum(ones / ones.sum(), zeros / zeros.sum()).sum()
+        rules.append(_Rule(int(np.minimum(ones, zeros).sum()), rates, len(ones) * math.log(2)))
     return rules
 
 

@@ -13,7 +13,8 @@ from jaxpn._compiling import rehearsal
 from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
 from jaxpn._data import Encoder
 from jaxpn._data.spelling import flag, quote
-from jaxpn._engine import cautions, diagnostics, hosts, programs
+from jaxpn._engine import cautions, diagnostics, doubts, hosts, programs
+from jaxpn._engine.attrition import Attrition
 from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
 from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.scoring import Scorer, Totals
@@ -26,7 +27,7 @@ from jaxpn._inference.sums import Sums, no_sums
 from jaxpn._progress import progress
 from jaxpn._runtime import local_devices
 from jaxpn.learners._base import Learner, is_traceable
-from jaxpn.learners._choice import as_learner
+from jaxpn.learners._choice import as_learner, for_observational
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
 
@@ -49,6 +50,7 @@ class Analysis:
     training_rows: int = 0
     clipping: dict[str, Any] | None = None
     data_warnings: list[str] = field(default_factory=list)  # those that hold for any estimand
+    is_doubted: bool = False  # a warning says that the interval may be wrong
     notes: list[str] = field(default_factory=list)
     inputs: tuple[Path, ...] = ()  # files that a report must not replace
     identity: dict[str, Any] | None = None  # of the data
@@ -71,7 +73,8 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     request, learner, strata = cohort.request, as_learner(cohort.request.learner), Strata(cohort)
     with progress("Reading"):
         census = take_census(cohort)
-        sample = draw_sample(cohort, census, learner, strata)
+        attrition = Attrition(cohort, census)
+        sample = draw_sample(cohort, census, learner, strata.add, attrition.add)
     given, estimated = request.predictions is not None, request.estimates_propensity
     if estimated and sample.encoder.lost:
         raise Unanswerable(
@@ -82,6 +85,8 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         if cohort.group is None:
             raise InputError('propensity="estimate" has nothing to adjust for: every covariate is constant.')
         census, estimated = replace(census, assignment="randomized"), False  # the subgroup is one stratum
+    if estimated:
+        learner = for_observational(learner, sample.rows, sample.encoder.width)
     fits = sample.encoder.width > 0 and (estimated or not given)
     adjusted = fits or given
     method = request.method if adjusted else "score"  # without a rule, the sums need no folds
@@ -101,9 +106,8 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         if method == "wald" and census.rate is None:
             fold_rate = np.asarray(training_rates(arms))  # type: ignore[arg-type]
 
-    clip = _clip(request.measure, census.share) if estimated else np.array([0.0, 1.0])
-    varies = census.assignment == "known"
-    nuisance = Nuisance(estimand, fold_rate, census.share, varies, census.arm_risks, clip)
+    clip = _clip(request.measure, census) if estimated else np.array([0.0, 1.0])
+    nuisance = Nuisance(estimand, fold_rate, census.share, census.varies, census.arm_risks, clip)
 
     def fit() -> Fitted:
         static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
@@ -116,16 +120,17 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     with progress("Fitting"):
         if fits and is_traceable(learner) and len(devices) * jax.process_count() == 1:
             with rehearsal() as compiling:  # the small programs first, to compile while the fit is traced
-                sums = no_sums(repeats, folds if method == "wald" else 1)
-                clusters = (
-                    None if census.cluster_keys is None else Clusters(sums.gram, sums.size, np.ones(()))
-                )
+                one = np.ones(())
+                sums = no_sums(repeats, folds if method == "wald" else 1, census.is_uneven)
+                clusters = None if census.cluster_keys is None else Clusters(sums.gram, sums.size, one, one)
                 programs.infer(conclude(sums, clusters).bounds, request.level, 0.5)
                 fitted = fit()
                 if compiling:
                     scorer.score_first_block(fitted, nuisance, method)
         fitted = fit()
-        warnings += cautions.of_covariates(cohort, census, sample)  # these two run while the device fits
+        # These run while the device fits.
+        warnings += [*attrition.warnings(sample), *cautions.of_covariates(census, sample.encoder)]
+        doubted = list(doubts.of_design(cohort, census, sample))
         identity = cohort.source.identity
         jax.block_until_ready(fitted)
     with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
@@ -135,14 +140,15 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
         raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
     if given:
-        warnings += _check_predictions(found, totals)
+        doubted += _check_predictions(found, totals)
     if totals.effective_clusters is not None:
         warnings += cautions.of_clusters(cohort, census, totals.effective_clusters)
-    if totals.clipped:
-        warnings.append(
-            f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped "
-            f"to between {clip[0]:.3g} and {clip[1]:.3g}. The answer for such people rests on the model."
-        )
+    if estimated:
+        doubted += doubts.of_fitted_propensity(cohort, census, totals, sample.encoder, clip)
+    of_estimate = list(cautions.of_estimate(found, census.effective_counts, request.method))
+    refuted = [*doubts.of_range(found), *doubts.of_contradiction(found, request.level)]
+    if census.is_simple and not adjusted:
+        of_estimate += cautions.of_table(census.counts, request.measure, request.method)
 
     tally: Callable[[], Any] = partial(diagnostics.tally, totals.inspected, census, clip)
     if jax.process_count() > 1:  # it cannot wait until one host alone asks for it
@@ -150,8 +156,9 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     return Analysis(
         found=found,
         counts=census.counts,
-        warnings=[*warnings, *cautions.of_estimate(found, census.effective_counts, request.method)],
-        data_warnings=warnings,
+        warnings=[*doubted, *refuted, *warnings, *of_estimate],
+        data_warnings=[*doubted, *warnings],
+        is_doubted=bool(doubted or refuted),
         census=census,
         repeats=repeats,
         folds=folds if splits else None,
@@ -162,20 +169,23 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         risks=totals.risks,
         training_rows=sample.rows if fits else 0,
         clipping={"limits": clip.tolist(), "rows": totals.clipped} if estimated else None,
-        notes=[*sample.notes, *sample.encoder.notes],
+        notes=[*sample.notes, *sample.encoder.notes, *cautions.notes(found, totals.clipped)],
         tally=tally,
         identity=identity,
         inputs=cohort.source.paths,
     )
 
 
-def _clip(measure: str, share: float) -> np.ndarray:
-    """Limits on a fitted propensity, on the side or sides where the measure divides by it."""
-    exposed, both = MEASURES[measure][0], measure == "pns"
-    low, high = _CLIP * min(share, 0.5), 1 - _CLIP * min(1 - share, 0.5)
-    return np.array([low if both or not exposed else 0.0, high if both or exposed else 1.0]).clip(
-        1e-12, 1 - 1e-12
-    )
+def _clip(measure: str, census: Census) -> np.ndarray:
+    """Limits on a fitted propensity, on the side or sides where the measure divides by it.
+
+    In an arm of n rows none then weighs much more than √n usual ones, as Ionides (2008) advises.
+    """
+    exposed, both, share = MEASURES[measure][0], measure == "pns", census.share
+    control, treated = np.maximum(_CLIP, census.counts.sum(1) ** -0.5)
+    low, high = treated * min(share, 0.5), 1 - control * min(1 - share, 0.5)
+    limits = [low if both or not exposed else 0.0, high if both or exposed else 1.0]
+    return np.clip(limits, 1e-12, 1 - 1e-12)
 
 
 def _check_folds(arms: np.ndarray, method: str, estimand: Estimand) -> list[str]:
@@ -225,4 +235,5 @@ def analyse_counts(counts: np.ndarray, measure: str, method: str) -> Analysis:
         found = jax.device_get(
             programs.conclude_table(counts.astype(float), Estimand.of(measure), method=method)
         )
-    return Analysis(found, counts, list(cautions.of_estimate(found, counts, method)))
+    warnings = [*cautions.of_estimate(found, counts, method), *cautions.of_table(counts, measure, method)]
+    return Analysis(found, counts, warnings, notes=list(cautions.notes(found)))

@@ -5,30 +5,36 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpn._crossfit import Block
-from jaxpn._data import Encoder, giveaways
+from jaxpn._data import Encoder
 from jaxpn._data.spelling import flag, listing, quote
-from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
-from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.training import Sample, spread_rows, take_rows
+from jaxpn._engine.cohort import ONE_ARMED, Cohort
 from jaxpn._inference.bounds import Estimate
+from jaxpn.learners._terms import term_count
 
 FEW_EVENTS = 5
 _FEW_CLUSTERS = 30
-_FEW_CLUSTERS_IN_AN_ARM = 10
-_FALSE_ALARM = 1e-3
-_TESTED_ROWS = 2**14
-_JOINT_TEST_WIDTH = 100
+_FEW_CLUSTERS_IN_AN_ARM = 5
 
 
 def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
     columns = cohort.columns
     if cohort.group is None:
         yield from (*cohort.arm.warnings, *cohort.event.warnings)
-    for role in ("treatment", "outcome"):
-        if rows := census.dropped.get(f"missing {role}"):
-            yield f"{_rows(rows)} dropped because the {role} {quote(getattr(columns, role))} is missing."
+    if rows := census.dropped.get("missing treatment"):
+        yield f"{_rows(rows)} dropped because the treatment {quote(columns.treatment)} is missing."
+    if rows := census.dropped.get("missing outcome"):
+        control, treated = census.dropped_by_arm["missing outcome"]
+        yield (
+            f"{_rows(rows)} dropped because the outcome {quote(columns.outcome)} is missing. "
+            f"Of those, {treated:,} had {cohort.arm.one} and {control:,} had {cohort.arm.zero}."
+        )
+    if (rows := census.dropped.get(ONE_ARMED)) and cohort.allocation is not None:
+        yield (
+            f"{_rows(rows)} dropped because {cohort.allocation.one_armed.sum():,} of the strata of "
+            f"{listing(map(quote, columns.strata))} had only one arm. The answer is about the other strata; "
+            "to keep these rows, merge their strata with similar ones."
+        )
     if rows := census.dropped.get("zero weight"):
         yield f"{_rows(rows)} dropped because the weight {quote(columns.weights)} is 0."
     request = cohort.request
@@ -47,7 +53,10 @@ def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
 
 def of_clusters(cohort: Cohort, census: Census, effective: np.ndarray) -> Iterator[str]:
     clusters = len(census.cluster_arms)
-    if clusters < _FEW_CLUSTERS or effective.min() < _FEW_CLUSTERS_IN_AN_ARM - 1e-6:
+    by_arm = np.array([np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2)])
+    # Far from one half, clusters' risks are skewed, and a few of them miss the tail.
+    skewed = (by_arm < 2 * _FEW_CLUSTERS_IN_AN_ARM) & (np.abs(census.arm_risks - 0.5) > 0.25)
+    if clusters < _FEW_CLUSTERS or effective.min() < _FEW_CLUSTERS_IN_AN_ARM - 1e-6 or skewed.any():
         yield (
             f"Clusters are few: {quote(cohort.columns.cluster)} has {clusters:,}, and those of one arm count "
             f"as {effective.min():.1f} of equal size. Intervals may cover less often than stated."
@@ -77,94 +86,51 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
             f"The standard error of the {which} bound is 0, so the Wald interval has zero width there and "
             'overstates certainty. Use method="score".'
         )
-    if raw[1] < raw[0] - 1e-12 and raw[1] < 1 and raw[0] > 0:
-        yield (
-            f"The estimated bounds cross (lower {raw[0]:.3f}, upper {raw[1]:.3f}), as happens by chance when "
-            "they are close. They are shown in order; quote the interval."
-        )
     if found.fell_back:
         yield "The exposed cases are too few for the fitted model, so the answer leaves out the covariates."
-    estimate, error = np.asarray(found.monotone)
+
+
+def notes(found: Estimate, clipped: float = 0) -> Iterator[str]:
+    """What a careful reader would ask about, but leaves the interval as good as it was."""
+    (lower, upper), (estimate, error) = np.clip(found.bounds.raw, 0, 1), found.monotone
+    if upper < lower - 1e-12:
+        yield (
+            f"The estimated bounds cross (lower {lower:.3f}, upper {upper:.3f}), as happens by chance when "
+            "they are close. They are shown in order; quote the interval."
+        )
     if estimate + 1.96 * error < 0:
         yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
+    if clipped:
+        yield f"The estimated propensity was clipped in {np.ceil(clipped):,.0f} of the rows."
 
 
-def of_covariates(cohort: Cohort, census: Census, sample: Sample) -> Iterator[str]:
-    block, encoder = sample.block, sample.encoder
+def of_table(counts: np.ndarray, measure: str, method: str) -> Iterator[str]:
+    """Where Koopman's limits are least reliable: one arm's count alone decides them, and it is small."""
+    smaller, larger = sorted(counts, key=sum)
+    if (
+        method == "score"
+        and measure != "pns"
+        and counts.min() >= 10
+        and smaller.min() < 40
+        and larger.sum() > 20 * smaller.sum()
+    ):
+        yield (
+            f"The arms are very unequal ({smaller.sum():,} rows against {larger.sum():,}), so a one-sided "
+            "95% limit may cover as little as 92% of the time. Do not rest a conclusion on a narrow margin."
+        )
+
+
+def of_covariates(census: Census, encoder: Encoder) -> Iterator[str]:
     yield from encoder.warnings
+    # A term that is just too weak to be found biases the estimate by about half this many standard errors.
+    if census.assignment == "estimated" and math.log(term_count(encoder.width)) > 0.32 * math.sqrt(census.n):
+        yield (
+            f"{census.n:,} rows are few to find how {encoder.width:,} encoded covariates confound. Weak bends or "
+            "products can go unseen, so the interval may cover less often than stated. Keep only the "
+            "covariates that may affect both the exposure and the outcome."
+        )
     if census.assignment == "estimated" and encoder.blurred:
         yield (
             f"{listing(map(quote, encoder.blurred))}: missing values were imputed or rare categories pooled. "
             "The adjustment is only partial there, so confounding may remain and the answer may be wrong."
         )
-    in_use = block.weight > 0
-
-    def pick(among: np.ndarray, most: int) -> np.ndarray:
-        rows = np.flatnonzero(among)
-        return rows[spread_rows(len(rows), most, 0)]
-
-    def given_away(target: np.ndarray) -> list[str]:
-        # Each class is thinned on its own, so that a rare one stays whole.
-        rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
-        return giveaways(block.v.take(rows, 0), target[rows], encoder)
-
-    everyone = hosts.gather(lambda: [given_away(block.x), given_away(block.y)])
-    for index, role in enumerate(("treatment", "outcome")):
-        for name in dict.fromkeys(name for own in everyone for name in own[index]):
-            yield (
-                f"The covariate {quote(name)} gives away the {role}. Covariates must be fixed before the "
-                "exposure, and leave both arms possible. If this one is not, the answer is wrong: drop it."
-            )
-    if census.assignment != "estimated" and (encoder.width or cohort.request.propensity is not None):
-        rows = pick(in_use, _TESTED_ROWS)
-        yield from _of_assignment(census, take_rows(block, rows), encoder)
-
-
-def _of_assignment(census: Census, block: Block, encoder: Encoder) -> Iterator[str]:
-    """A score test of "given the stated design, nothing predicts the treatment"."""
-    x, unit, chance = block.x, block.unit, census.stated_propensity(block)
-    design = np.column_stack([np.ones(len(x)), chance - census.share, block.v]) * block.weight[:, None]
-    scores = design * (x - chance)[:, None]
-    if census.cluster_keys is not None and len(x):
-        order = np.argsort(unit)
-        scores = np.add.reduceat(scores[order], np.unique(unit[order], return_index=True)[1])
-    # Rare levels and rare treatments mislead the observed and the expected variance in opposite ways.
-    spreads = scores, design * np.sqrt(chance * (1 - chance))[:, None]
-    joint = 0 < encoder.width <= _JOINT_TEST_WIDTH
-    total, variances, grams = hosts.add(
-        (
-            scores.sum(0),
-            [np.einsum("nd,nd->d", spread, spread) for spread in spreads],
-            [_gram(spread[:, 2:]) for spread in spreads if joint],
-        )
-    )
-    z = np.abs(total) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
-    tails = np.array([math.erfc(value / math.sqrt(2)) for value in z])
-    stated = census.rate is not None or census.assignment == "known"
-    if stated and tails[:2].min() < _FALSE_ALARM / 2:
-        yield (
-            f"The stated propensity does not fit the data, of which {census.share:.1%} are treated. It must "
-            f"be the chance of the exposed arm, or the answer is wrong: "
-            f"check {flag('propensity')} and {flag('treated')}."
-        )
-    together = max((_joint_tail(total[2:], gram) for gram in grams), default=1.0)
-    if encoder.width and 2 * min(together, encoder.width * tails[2:].min()) < _FALSE_ALARM:
-        strongest = [j for j in np.argsort(-z[2:]) if z[2 + j] >= min(3, z[2:].max())]
-        names = listing(map(quote, dict.fromkeys(encoder.columns[j] for j in strongest)), 3)
-        yield (
-            f"The covariates predict the treatment (most of all {names}), which the assumed randomization "
-            'rules out. For observational data use propensity="estimate"; for blocks, give their propensity.'
-        )
-
-
-def _gram(rows: np.ndarray) -> np.ndarray:
-    # In pieces too small for BLAS to wake its threads, which would spin while the device needs the cores.
-    return sum((piece.T @ piece for piece in np.array_split(rows, len(rows) // 256 + 1)), np.zeros(()))
-
-
-def _joint_tail(total: np.ndarray, gram: np.ndarray) -> float:
-    """The chi-squared tail by Wilson and Hilferty's cube root, which spares the start-up cost of SciPy."""
-    solution, _, rank, _ = np.linalg.lstsq(gram, total, rcond=1e-8)
-    spread = 2 / (9 * max(rank, 1))
-    z = (np.cbrt(total @ solution / max(rank, 1)) - 1 + spread) / math.sqrt(spread)
-    return math.erfc(z / math.sqrt(2)) / 2

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxpn._crossfit import Block, Split, standardizing_weights
-from jaxpn._data.spelling import Value, flag, key, order, quote
+from jaxpn._data.spelling import Value, flag, key, listing, order, quote
 from jaxpn._engine import hosts
-from jaxpn._engine.cohort import Cohort, Piece
+from jaxpn._engine.cohort import ONE_ARMED, Cohort, Piece
 from jaxpn._engine.request import MOST_FOLDS
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import MEASURES, Assignment, Estimand
@@ -37,6 +37,7 @@ class Census:
     assignment: Assignment
     rate: float | None  # the stated chance of treatment, if it is one number
     dropped: dict[str, int]
+    dropped_by_arm: dict[str, list[int]]  # (control, treated), for the reasons that leave the arm known
     cluster_keys: np.ndarray | None
     cluster_arms: Any  # 1: only controls, 2: only treated, 3: both
     fold_keys: np.ndarray | None
@@ -60,14 +61,22 @@ class Census:
         return float(self.mass[1].sum() / self.mass.sum())
 
     @property
+    def is_uneven(self) -> bool:
+        """Whether rows of one arm differ in weight."""
+        return self.assignment != "randomized" or self.weight_scale is not None
+
+    @property
     def is_simple(self) -> bool:
         """Whether the arms are two binomial samples."""
-        return self.assignment == "randomized" and self.weight_scale is None and self.cluster_keys is None
+        return not self.is_uneven and self.cluster_keys is None
+
+    @property
+    def varies(self) -> bool:
+        """Whether each row carries its own chance of treatment."""
+        return self.assignment in ("known", "stratified")
 
     def stated_propensity(self, block: Block) -> np.ndarray:
-        return (
-            block.propensity if self.assignment == "known" else np.full(len(block.x), self.rate or self.share)
-        )
+        return block.propensity if self.varies else np.full(len(block.x), self.rate or self.share)
 
     @cached_property
     def _cluster_units(self) -> np.ndarray:
@@ -103,8 +112,17 @@ class Census:
                 else np.searchsorted(self.fold_keys, piece.fold).astype(np.int32)
             )
             weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale
-            known = piece.propensity if self.assignment == "known" else np.zeros(n, np.int8)
-            yield piece, Block(None, piece.x, piece.y, weight, unit, label, known)
+            known = piece.propensity if self.varies else np.zeros(n, np.int8)
+            block = Block(None, piece.x, piece.y, weight, unit, label, known)
+            if (own := piece.stratum_risks) is not None:
+                block = block._replace(plain_risks=np.where(np.isnan(own), self.arm_risks, own))
+            if self.groups and piece.group_labels is not None:
+                codes, values = piece.group_labels
+                numbers = {key(value): number for number, value in enumerate(self.groups)}
+                block = block._replace(
+                    group=np.array([*(numbers[key(v)] for v in values), -1], np.int8)[codes]
+                )
+            yield piece, block
 
 
 def take_census(cohort: Cohort) -> Census:
@@ -118,7 +136,10 @@ def take_census(cohort: Cohort) -> Census:
         return min(tally[name][0] for tally in tallies), max(tally[name][1] for tally in tallies)
 
     by_host = np.stack([tally["counts"] for tally in tallies])
-    _require_rows(cohort, by_host.sum(0))
+    dropped: dict[str, np.ndarray] = {}
+    for (reason, arm), rows in (pair for tally in tallies for pair in tally["dropped"]):
+        dropped.setdefault(reason, np.zeros(3, int))[arm] += rows
+    _require_rows(cohort, by_host.sum(0), ONE_ARMED in dropped)
     (lightest, heaviest), (least, most) = span("weights"), span("propensities")
     scale = float(total("mass").sum() / by_host.sum()) if lightest < heaviest else None
     if scale is not None and not np.isfinite(scale):
@@ -143,6 +164,9 @@ def take_census(cohort: Cohort) -> Census:
             f"{broken:,} clusters of {quote(cohort.columns.cluster)} have rows in more than one of the given "
             "folds. Keep each cluster in one fold, or give the number of folds."
         )
+    assignment: Assignment = "known" if least < most else "randomized"
+    if request.estimates_propensity or cohort.columns.strata:
+        assignment = "stratified" if cohort.columns.strata else "estimated"
     return Census(
         by_host=by_host,
         mass=mass,
@@ -151,9 +175,10 @@ def take_census(cohort: Cohort) -> Census:
         else (total("mass") / np.maximum(norms, 1e-300)) ** 2,
         weight_scale=scale,
         arm_risks=standardized[:, 1] / standardized.sum(1),
-        assignment="estimated" if request.estimates_propensity else "known" if least < most else "randomized",
-        rate=float(least) if least == most else stated,
-        dropped=dict(sum((Counter(tally["dropped"]) for tally in tallies), Counter())),
+        assignment=assignment,
+        rate=float(least) if least == most and assignment == "randomized" else stated,
+        dropped={reason: int(rows.sum()) for reason, rows in dropped.items()},
+        dropped_by_arm={reason: rows[:2].tolist() for reason, rows in dropped.items() if rows[:2].any()},
         cluster_keys=None if clusters is None else clusters[0],
         cluster_arms=None if clusters is None else clusters[1].astype(np.int8),
         fold_keys=np.unique(np.concatenate([t["folds"] for t in tallies]))
@@ -168,7 +193,7 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
     norms = np.zeros((2, 2))  # of the weights, whose squares might overflow
     spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
     clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
-    dropped: Counter[str] = Counter()
+    dropped: Counter[tuple[str, int]] = Counter()
     groups: Counter[Value] = Counter()
     for piece in cohort.pieces(covariates=False):
         x, y = piece.x, piece.y
@@ -207,7 +232,7 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
         "mass": mass,
         "norms": norms,
         "standardized": standardized,
-        "dropped": dict(dropped),
+        "dropped": list(dropped.items()),
     }
     return (
         sums | spans | {"clusters": _merge_clusters(clusters), "folds": folds, "groups": list(groups.items())}
@@ -242,10 +267,15 @@ def _refuse_many_groups(cohort: Cohort, groups: Counter[Value]) -> None:
         )
 
 
-def _require_rows(cohort: Cohort, counts: np.ndarray) -> None:
+def _require_rows(cohort: Cohort, counts: np.ndarray, one_armed: bool) -> None:
     arms, events = (cohort.arm.zero, cohort.arm.one), (cohort.event.zero, cohort.event.one)
     if counts.sum() > MOST_ROWS:
         raise InputError(f"{counts.sum():,} rows are more than the limit of {MOST_ROWS:,}. Analyse a sample.")
+    if one_armed and not counts.any():
+        raise Unanswerable(
+            f"No stratum of {listing(map(quote, cohort.columns.strata))} holds both arms, so nothing can be "
+            f"compared. Name coarser strata; or, if whole groups were randomized, use {flag('cluster')}."
+        )
     for x, role in enumerate(("control", "treated")):
         if counts[x].sum() == 0:
             raise Unanswerable(

@@ -22,9 +22,12 @@ from jaxpn._data import (
 )
 from jaxpn._data.spelling import Value, flag, key, quote
 from jaxpn._engine import hosts
+from jaxpn._engine.allocation import Allocation, count_strata
 from jaxpn._engine.request import Request
 from jaxpn._engine.source import Source
 from jaxpn._errors import InputError
+
+ONE_ARMED = "stratum with one arm"
 
 
 class Piece(NamedTuple):
@@ -38,8 +41,12 @@ class Piece(NamedTuple):
     cluster: Any  # keys
     fold: Any  # keys
     risks: Any
-    dropped: Counter[str]
+    stratum: Any  # keys
+    stratum_risks: Any  # (n, 2)
+    dropped: Counter[tuple[str, int]]  # by reason and arm, which is -1 for a row in neither
+    unseen: tuple[Table, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
     groups: dict[Value, int]  # rows in each subgroup, which is listed even if all of them were dropped
+    group_labels: tuple[np.ndarray, list[Value]] | None
 
 
 def find_codings(source: Source, request: Request) -> tuple[Coding, Coding]:
@@ -66,6 +73,10 @@ class Cohort:
         self.columns = source.columns
         self.arm, self.event = codings
         self._held: list[Piece] | None = None
+        self.allocation: Allocation | None = None
+        if self.columns.strata:
+            pieces = map(self._piece, source.chunks(self.columns.names(covariates=False)))
+            self.allocation = count_strata(pieces, self.columns.cluster is not None)
 
     def pieces(self, covariates: bool = True) -> Iterator[Piece]:
         pieces = map(self._piece, self.source.chunks(self.columns.names(covariates)))
@@ -86,7 +97,18 @@ class Cohort:
                     np.array([key(value) == key(self.group) for value in values] + [False])[codes]
                 )
         x, y = self.arm.apply(table), self.event.apply(table)
-        dropped: Counter[str] = Counter()
+        dropped: Counter[tuple[str, int]] = Counter()
+        weight = propensity = risks = stratum = stratum_risks = unseen = group_labels = None
+
+        def drop(reasons: dict[str, np.ndarray]) -> np.ndarray:
+            nonlocal table, x, y
+            for reason, rows in reasons.items():
+                by_arm = np.bincount(np.maximum(x[rows], -1) + 1, minlength=3).tolist()
+                dropped.update({(reason, arm): count for arm, count in enumerate(by_arm, -1) if count})
+            kept = ~np.any(list(reasons.values()), axis=0)
+            table, x, y = table.take(kept), x[kept], y[kept]
+            return kept
+
         if min(x.min(initial=0), y.min(initial=0)) < 0:
             absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
             for role, rows in absent.items():
@@ -95,19 +117,22 @@ class Cohort:
                         f"The {role} {quote(getattr(columns, role))} is missing in "
                         f'{table.place(int(rows.argmax()))}. Fill it in, or use missing="drop".'
                     )
-                dropped[f"missing {role}"] = int(rows.sum())
-            dropped["other arm"] = int((x == OTHER).sum())
-            kept = (x >= 0) & (y >= 0)
-            table, x, y = table.take(kept), x[kept], y[kept]
-
-        weight = propensity = risks = None
+            if absent["outcome"].any():
+                unseen = table.take(absent["outcome"]), x[absent["outcome"]]
+            drop({f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER})
         if columns.weights is not None:
             weight = numbers(table, columns.weights)
             _require(table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
             if not weight.all():
-                kept = weight > 0
-                dropped["zero weight"] = int((~kept).sum())
-                table, x, y, weight = table.take(kept), x[kept], y[kept], weight[kept]
+                weight = weight[drop({"zero weight": weight == 0})]
+        if columns.strata:
+            stratum = _joint_keys(table, columns.strata)
+        if (allocation := self.allocation) is not None and stratum is not None:
+            index = np.searchsorted(allocation.keys, stratum)
+            if allocation.one_armed[index].any():
+                kept = drop({ONE_ARMED: allocation.one_armed[index]})
+                index, weight = index[kept], None if weight is None else weight[kept]
+            propensity, stratum_risks, stratum = allocation.shares[index], allocation.risks[index], None
         if columns.propensity is not None:
             propensity = numbers(table, columns.propensity)
             remedy = (
@@ -119,9 +144,10 @@ class Cohort:
             risks = np.stack([_risk(table, columns.control_risk), _risk(table, columns.treated_risk)], axis=1)
         cluster, fold = (_keys(table, getattr(columns, role), role) for role in ("cluster", "folds"))
         if groups and columns.by is not None:
-            codes, values = labels(table, columns.by)
+            codes, values = group_labels = labels(table, columns.by)
             groups |= dict(zip(values, np.bincount(codes + 1, minlength=1)[1:].tolist(), strict=True))
-        return Piece(table, x, y, weight, propensity, cluster, fold, risks, dropped, groups)
+        design = weight, propensity, cluster, fold, risks, stratum, stratum_risks
+        return Piece(table, x, y, *design, dropped, unseen, groups, group_labels)
 
 
 def _require(table: Table, name: str, values: np.ndarray, valid: np.ndarray, remedy: str) -> None:
@@ -137,7 +163,16 @@ def _risk(table: Table, name: str) -> np.ndarray:
     return risk
 
 
-def _keys(table: Table, name: str | None, option: str) -> np.ndarray | None:
+def _joint_keys(table: Table, names: tuple[str, ...]) -> np.ndarray:
+    joint = np.zeros(table.n, np.uint64)
+    for name in names:  # scrambled in between, so that small whole numbers cannot collide
+        joint = (joint ^ (joint >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + _keys(
+            table, name, "strata"
+        )
+    return joint
+
+
+def _keys(table: Table, name: str | None, option: str) -> Any:
     """An integer for each row's label that is the same in every chunk and on every host."""
     if name is None:
         return None

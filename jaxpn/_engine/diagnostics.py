@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxpn._data import Encoder
+from jaxpn._engine import odds_ratio
 from jaxpn._engine.census import Census
 from jaxpn._engine.scoring import Inspected
 from jaxpn.learners._base import Learner, Params
+from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._choice import Auto
+from jaxpn.learners._screened import Screened
 from jaxpn.learners._stack import Stack
 
 _GAP_EDGES = np.linspace(-1, 1, 51)
@@ -37,6 +40,8 @@ def tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.nda
     return {
         "rows": np.array(len(x)),
         "arms": arms.sum(1),
+        "brier": weight @ (np.where(x, treated, control) - y) ** 2,
+        "odds_ratio": odds_ratio.sums(rows, chance, census.cluster_keys is not None),
         "gaps": np.array([histogram(gap, _GAP_EDGES, weight) for gap in gaps]),
         "near_zero": np.array([(np.abs(gap) <= _NEAR_ZERO[:, None]) @ weight for gap in gaps]),
         "unsettled": weight @ (2 * rows.rule_shares * (1 - rows.rule_shares)),
@@ -95,16 +100,24 @@ def describe(sums: dict[str, np.ndarray], census: Census, encoder: Encoder, repe
     }
 
 
-def stack_members(learner: Learner, params: Params, width: int) -> list[dict[str, Any]] | None:
+def members(
+    learner: Learner, params: Params, width: int, sums: dict[str, np.ndarray]
+) -> list[dict[str, Any]] | None:
     """Each member's weight and held-out Brier score, averaged over folds and repeats."""
-    if params is None or not isinstance(learner, Auto | Stack):
+    if params is None:
         return None
+    if isinstance(learner, Screened):
+        return [{"learner": repr(learner), "weight": 1.0, "loss": float(sums["brier"] / sums["arms"].sum())}]
     fits = [fit for repeat in params for fit in repeat] if isinstance(params, list) else [params]
-    members = (learner.stack_of(params, width) if isinstance(learner, Auto) else learner).learners
+    if isinstance(learner, Calibrated):
+        learner, fits = learner.learner, [fit.inner for fit in fits]
+    if not isinstance(learner, Auto | Stack):
+        return None
+    library = (learner.stack_of(params, width) if isinstance(learner, Auto) else learner).learners
     weights, losses = (
-        np.reshape([np.asarray(fit[field]) for fit in fits], (-1, len(members))).mean(0) for field in (0, 1)
+        np.reshape([np.asarray(fit[field]) for fit in fits], (-1, len(library))).mean(0) for field in (0, 1)
     )
     return [
         {"learner": " ".join(repr(member).split()), "weight": float(weight), "loss": float(loss)}
-        for member, weight, loss in zip(members, weights, losses, strict=True)
+        for member, weight, loss in zip(library, weights, losses, strict=True)
     ]

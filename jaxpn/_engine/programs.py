@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
@@ -35,6 +36,7 @@ def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Me
 
 def shard(block: Block, mesh: Mesh | None) -> Block:
     """This host's block, laid over its devices."""
+    block = block._replace(group=None)
     if mesh is None:
         return block
     return jax.tree.map(
@@ -111,6 +113,11 @@ def infer(bounds: Bounds, level: Array, threshold: Array) -> tuple[Limits, Array
 
 
 @Program
-def mean_risks(params: Any, v: Array, *, learner: Any) -> Array:
-    """The (2, n) risks, averaged over the models of every repeat and fold."""
-    return jax.lax.map(lambda models: predict_each(learner, models, v).mean(0), params).mean(0)
+def risk_moments(params: Any, v: Array, *, learner: Any) -> Array:
+    """The (2, n) risks' mean and variance over the folds' models, averaged over the repeats."""
+
+    def of_split(models: Any) -> Array:
+        risks = predict_each(learner, models, v)
+        return jnp.stack([risks.mean(0), risks.var(0)])
+
+    return jax.lax.map(of_split, params).mean(0)

@@ -49,6 +49,7 @@ class Request:
     predictions: Any = None
     training_rows: int | None = None
     device: str | None = None
+    strata: Any = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -73,6 +74,8 @@ class Request:
                     'between 0 and 1, a column, or "estimate".'
                 )
             checked["propensity"] = float(self.propensity)
+        if isinstance(self.strata, list | tuple) and not self.strata:
+            checked["strata"] = None
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._refuse_combinations()
@@ -85,7 +88,23 @@ class Request:
     def estimates_propensity(self) -> bool:
         return isinstance(self.propensity, str) and self.propensity == "estimate"
 
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.learner, str) and self.learner == "auto"
+
+    @property
+    def strata_names(self) -> tuple[str, ...]:
+        """Empty if there are no strata, or if they are an array of labels."""
+        listed = _names(self.strata) if isinstance(self.strata, str | list | tuple | set) else ()
+        are_names = all(isinstance(name, str) for name in listed) and len(set(listed)) == len(listed)
+        return listed if are_names else ()
+
     def _refuse_combinations(self) -> None:
+        if self.strata is not None and self.propensity is not None:
+            raise InputError(
+                f"{flag('strata')} cannot be combined with {flag('propensity')}: each says how likely a "
+                "person was to be exposed. Leave one out. The strata's columns may still be covariates."
+            )
         predicted = self.predictions is not None
         if self.estimates_propensity and not self.covariates:
             raise InputError(
@@ -97,8 +116,7 @@ class Request:
                 f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
                 "Leave repeats out."
             )
-        chose_learner = not (isinstance(self.learner, str) and self.learner == "auto")
-        if predicted and chose_learner and not self.estimates_propensity:
+        if predicted and not self.is_auto and not self.estimates_propensity:
             raise InputError(
                 "learner= cannot be combined with predictions=, which take its place. Leave one out."
             )
@@ -113,6 +131,8 @@ class Request:
         for name in ("folds", "propensity", "cluster", "weights", "by", "predictions"):
             if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
                 settings[name] = "(an array)"
+        if self.strata is not None:
+            settings["strata"] = self.strata_names or "(an array)"
         return {
             name: _plain(value) for name, value in (settings | {"learner": describe(self.learner)}).items()
         }

@@ -114,6 +114,7 @@ class Scorer:
         predicts = inside.outcome is not None or inside.treatment is not None
         static = {"learner": self.learner if predicts else None, "folds": self.folds, "method": method}
         static |= {"mesh": mesh, "keep_scores": self.census.cluster_keys is not None}
+        static["uneven"] = self.census.is_uneven
         split, *constants = jax.device_put((split, inside, nuisance), programs.everywhere(mesh))
 
         def score(n: int, block: Block, given: np.ndarray | None) -> tuple[int, Block, Scored]:
@@ -148,9 +149,8 @@ class Scorer:
         width = self.sample.encoder.width
         most = min(_INSPECTED_ROWS, max(_INSPECTED_CELLS // max(width, 1), 2**12))
         chosen = spread_rows(census.n, most, self.cohort.request.seed)
-        merged = _Merger(
-            self.repeats, folds, None if census.cluster_keys is None else len(census.cluster_keys)
-        )
+        clusters = None if census.cluster_keys is None else len(census.cluster_keys)
+        merged = _Merger(no_sums(self.repeats, folds, census.is_uneven), clusters)
         kinds = 2 + (fitted.models.treatment is not None)
         in_memory = not self.cohort.source.streamed
         all_risks = np.empty((kinds, census.by_host[jax.process_index()].sum())) if in_memory else None
@@ -185,8 +185,8 @@ class Scorer:
 class _Merger:
     """Running sums over blocks; with clusters, also each cluster's total of every score."""
 
-    def __init__(self, repeats: int, folds: int, clusters: int | None) -> None:
-        self.sums = no_sums(repeats, folds)
+    def __init__(self, nothing: Sums, clusters: int | None) -> None:
+        self.sums, (repeats, folds) = nothing, nothing.size.shape
         self.clipped = np.zeros(repeats)
         self._folds = folds
         self._totals = None if clusters is None else np.zeros((repeats, COLUMNS, clusters))
@@ -220,4 +220,5 @@ class _Merger:
         effective, overall = 1 / (shares**2).sum(1), 1 / (shares.mean(0) ** 2).sum()
         welch = (1 / effective).sum() ** 2 / (effective**-2 / np.maximum(effective - 1, 1e-6)).sum()
         df = np.array(max(min(welch, overall - 1, mass.shape[1] - 2), 1.0), np.float64)
-        return Clusters(np.array(grams), membership.sum(2, np.float64), df), effective
+        arm_df = np.array(np.clip(effective.min() - 1, 1, df))
+        return Clusters(np.array(grams), membership.sum(2, np.float64), df, arm_df), effective

@@ -33,11 +33,12 @@ class Columns(NamedTuple):
     by: str | None
     control_risk: str | None
     treated_risk: str | None
+    strata: tuple[str, ...]
     covariates: tuple[str, ...]
 
     def names(self, covariates: bool = True) -> list[str]:
-        names = [name for name in self[:-1] if name is not None] + list(self.covariates) * covariates
-        return list(dict.fromkeys(names))
+        names = [name for name in self[:-2] if name is not None]
+        return list(dict.fromkeys([*names, *self.strata, *self.covariates * covariates]))
 
 
 class Source:
@@ -64,10 +65,11 @@ class Source:
                 )
             self.table = self.table.beside(as_table(_with_length(arrays, self.table.n)))
             roles = {role: f"({role})" if is_array(value) else value for role, value in roles.items()}
-        resolve = self.table.resolve
+        resolve, strata = self.table.resolve, roles.pop("strata")
         self.columns = Columns(
             treatment=resolve(request.treatment),
             outcome=resolve(request.outcome),
+            strata=tuple(map(resolve, request.strata_names or [strata] * (strata is not None))),
             covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
             **{role: None if name is None else resolve(name) for role, name in roles.items()},
         )
@@ -135,6 +137,7 @@ def _roles(request: Request) -> dict[str, Any]:
         "cluster": request.cluster,
         "folds": request.folds if request.folds_given else None,
         "by": request.by,
+        "strata": None if request.strata_names else request.strata,
         "control_risk": control_risk,
         "treated_risk": treated_risk,
     }
@@ -170,9 +173,10 @@ def _refuse_double_roles(columns: Columns) -> None:
         raise InputError(f"{quote(columns.outcome)} is both the treatment and the outcome. Name two columns.")
     for role in ("treatment", "outcome"):
         name = getattr(columns, role)
-        if name in columns.covariates or name in columns[2:-1]:
-            use = "a covariate" if name in columns.covariates else Columns._fields[columns.index(name, 2)]
-            raise InputError(f"The {role} {quote(name)} cannot also serve as {use}. Leave it out there.")
+        uses = {use: (own,) for use, own in zip(Columns._fields[2:-2], columns[2:-2], strict=True)}
+        for use, names in ({"a covariate": columns.covariates, "strata": columns.strata} | uses).items():
+            if name in names:
+                raise InputError(f"The {role} {quote(name)} cannot also serve as {use}. Leave it out there.")
 
 
 def _fingerprint(path: Path) -> str:

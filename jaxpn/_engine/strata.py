@@ -22,6 +22,8 @@ class Strata:
         self._counts: dict[str, dict[Value, np.ndarray] | None] = {name: {} for name in names}
 
     def add(self, piece: Piece) -> None:
+        if not len(piece.x):
+            return
         declared = {
             self._cohort.columns.propensity,
             *map(self._cohort.source.table.resolve, self._cohort.request.categorical),

@@ -1,5 +1,6 @@
 """Choose the training rows, encode their covariates and fit every fold."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,7 @@ from jaxpn._data import Encoder, Table, summarize_covariates
 from jaxpn._data.blocks import aligned_zeros
 from jaxpn._engine import hosts, programs
 from jaxpn._engine.census import Census
-from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.strata import Strata
+from jaxpn._engine.cohort import Cohort, Piece
 from jaxpn._errors import InputError
 from jaxpn.learners._base import Learner, is_shardable, is_traceable
 
@@ -57,7 +57,10 @@ def float_type(learner: Learner) -> type:
     return np.float32 if is_traceable(learner) else np.float64
 
 
-def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata) -> Sample:
+def draw_sample(
+    cohort: Cohort, census: Census, learner: Learner, *watchers: Callable[[Piece], None]
+) -> Sample:
+    """The watchers see every piece, which spares them a pass of their own."""
     request, covariates = cohort.request, cohort.columns.covariates
 
     def room(width: int) -> int:
@@ -68,11 +71,15 @@ def draw_sample(cohort: Cohort, census: Census, learner: Learner, strata: Strata
     chosen = None if size == census.n else spread_rows(census.n, size, request.seed)
     tables, blocks, notes = list[Table](), list[Block](), list[str]()
 
+    def watched(piece: Piece) -> Piece:
+        for watcher in watchers:
+            watcher(piece)
+        return piece
+
     def read() -> list[Any]:
         summaries, start = [], census.first_row
-        for piece, block in census.numbered(cohort.pieces()):
+        for piece, block in census.numbered(map(watched, cohort.pieces())):
             summaries.append(summarize_covariates(piece.table, covariates, request.categorical))
-            strata.add(piece)
             notes.extend(piece.table.notes)
             table, stop = piece.table.select(covariates), start + len(piece.x)
             if chosen is not None or table.streamed:
@@ -119,9 +126,10 @@ def _none(census: Census) -> Block:
     bits, whole, real = np.zeros(0, np.int8), np.zeros(0, np.int32), np.zeros(0)
     weight, known = (
         bits if census.weight_scale is None else real,
-        real if census.assignment == "known" else bits,
+        real if census.varies else bits,
     )
-    return Block(None, bits, bits, weight, whole, whole, known)
+    plain_risks = np.zeros((0, 2)) if census.assignment == "stratified" else None
+    return Block(None, bits, bits, weight, whole, whole, known, plain_risks, bits if census.groups else None)
 
 
 def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Fitted:

@@ -47,6 +47,7 @@ class Clusters(NamedTuple):
     gram: Any
     size: Any
     df: Any
+    arm_df: Any  # the smaller arm's, for the score test: one arm may hold nearly all of its variance
 
 
 def summarize(
@@ -65,7 +66,7 @@ def summarize(
     unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
     `fitted`, the answer is the one without covariates.
     """
-    units = clusters or Clusters(sums.gram, sums.size, jnp.inf)
+    units = clusters or Clusters(sums.gram, sums.size, jnp.inf, jnp.inf)
     count = units.size[0].sum()
     correction = count / (count - 1) if clusters else 1.0
     df = jnp.full_like(count, units.df)
@@ -91,7 +92,8 @@ def summarize(
             design_effect = jnp.maximum(jnp.where(by_row > 0, variance / by_row, mean_size), 1)
         terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
         spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
-        test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, design_effect, estimand, exact)
+        design = design_effect, units.arm_df, estimand, exact
+        test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, *design)
         return Bounds(raw, _sqrt(variance), df, test, no_tie)
 
     both = jnp.stack([cells[0], cells[0]])
@@ -100,7 +102,10 @@ def summarize(
     no_covariates = pooled(without_rule(_PLAIN, capped), both.at[1].multiply(~capped), simple)
     # pns is at most the lesser of μ1 and 1 - μ0. Unless they lie well apart, its limit allows for both.
     difference = _PLAIN.treated + _PLAIN.control - _PLAIN.target
-    distance = jnp.abs(_dot(difference, mean)) / jnp.maximum(_sqrt(_variance(difference, covariance)), 1e-30)
+    # An arm whose rows all agree shows no variance, so each arm's has that of two more rows.
+    by_arm = cells[0].sum(-1)
+    unseen = 2 * ((by_arm[2] / by_arm[0] ** 2) ** 2 + (by_arm[5] / by_arm[3] ** 2) ** 2)
+    distance = jnp.abs(_dot(difference, mean)) / jnp.sqrt(_variance(difference, covariance) + unseen)
     tie = jnp.where(estimand.conditional, 0, jnp.clip(2 - distance / 2, 0, 1))
     no_covariates = no_covariates._replace(tie=tie)
     if not fitted:

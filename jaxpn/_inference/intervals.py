@@ -80,6 +80,10 @@ def _to_normal(t: Array, df: Array) -> Array:
     return jnp.where(jnp.isinf(df), t, z)
 
 
+def _df(bounds: Bounds) -> Array:
+    return bounds.df if bounds.test is None else bounds.test.df[0]
+
+
 @jax.jit
 def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
     """The two-sided, set and one-sided confidence limits of one pair of bounds."""
@@ -97,7 +101,7 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
         distance = jax.lax.select_n(stage, huge, 0 * huge, huge, _distance(raw[1] - raw[0], se.max()))
         z = _quantile(distance, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
         shared = _quantile(huge, _tail(z) / (1 + bounds.tie))  # Bonferroni's
-        critical = to_student(jnp.stack([z, jnp.where(bounds.tie > 0, shared, z)]), bounds.df)
+        critical = to_student(jnp.stack([z, jnp.where(bounds.tie > 0, shared, z)]), _df(bounds))
         found = (
             raw + outward * critical * bounds.se
             if bounds.test is None
@@ -124,4 +128,4 @@ def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
     else:
         z = least_statistic(bounds.test, threshold)
     z = jnp.where(bounds.raw[1] <= threshold, jnp.minimum(z, 0), z)  # only if the estimates cross
-    return jnp.where(threshold >= 1, 1, _tail(_to_normal(z, bounds.df)))
+    return jnp.where(threshold >= 1, 1, _tail(_to_normal(z, _df(bounds))))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-Assignment = Literal["randomized", "known", "estimated"]
+Assignment = Literal["randomized", "known", "stratified", "estimated"]
 
 # Measure -> the (x, y) that it conditions on. `pns` has the labels of `pn` and conditions on nothing.
 MEASURES = {"pn": (1, 1), "ps": (0, 0), "prevented": (1, 0), "preventable": (0, 1), "pns": (1, 1)}
@@ -29,14 +29,14 @@ class Estimand(NamedTuple):
     swap_outcome: ArrayLike
     conditional: ArrayLike  # divide by the exposed arm's risk
     tilted: ArrayLike  # the exposed differ from the population, so weight by the propensity
-    estimated: ArrayLike  # the propensity is fitted, so the scores must be orthogonal to it too
+    estimated: ArrayLike  # the propensity is from the data, so the scores must be orthogonal to it too
 
     @classmethod
     def of(cls, measure: str, assignment: Assignment = "randomized") -> "Estimand":
         x, y = MEASURES[measure]
         conditional = measure != "pns"
         tilted = conditional and assignment != "randomized"
-        return cls(x == 0, y == 0, conditional, tilted, assignment == "estimated")
+        return cls(x == 0, y == 0, conditional, tilted, assignment in ("stratified", "estimated"))
 
 
 class Observed(NamedTuple):

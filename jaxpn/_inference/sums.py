@@ -14,6 +14,7 @@ from jaxpn._reducing import sum_each
 # Score columns: the five of `Scores`, then `treated` and `control` again without covariates.
 COLUMNS = 7
 TARGET, TREATED, CONTROL, LOWER, UPPER, PLAIN_TREATED, PLAIN_CONTROL = range(COLUMNS)
+_OCTAVES = np.arange(-16, 32)
 _PAIRS = list(combinations_with_replacement(range(COLUMNS), 2))
 _PLACE_OF_PAIR = np.array(
     [[_PAIRS.index((min(a, b), max(a, b))) for a in range(COLUMNS)] for b in range(COLUMNS)],
@@ -28,13 +29,14 @@ class Sums(NamedTuple):
     gram: Array  # (F, 7, 7) their products
     size: Array  # (F,) rows
     # Among (all rows, d_L = 1, d_U = 1): for controls Σu, Σuy, Σu², the same for the treated, and Σ target.
-    cells: Array  # (3, 7); u is a row's weight in its arm's residual
+    cells: Array  # (3, 7, sizes); u is a row's weight in its arm's residual, and a size is a doubling of u
     plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
 
 
-def no_sums(repeats: int, folds: int) -> Sums:
+def no_sums(repeats: int, folds: int, uneven: bool) -> Sums:
     """The sums of no rows, with a leading axis of splits."""
-    shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), (3, COLUMNS), (folds, 3)
+    cells = 3, COLUMNS, len(_OCTAVES) if uneven else 1
+    shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), cells, (folds, 3)
     return Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
 
 
@@ -57,13 +59,21 @@ def fold_sums(scores: list[Array], member: Array) -> tuple[Array, Array, Array]:
     return sums[:, len(_PAIRS) : -1], sums[:, _PLACE_OF_PAIR], sums[:, -1]
 
 
-def cell_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
-    """`Sums.cells`."""
+def cell_sums(rows: Observed, weight: Array, estimand: Estimand, uneven: bool = False) -> Array:
+    """`Sums.cells`. Unless they are `uneven`, the rows of an arm weigh the same and have one size."""
     rows = switch_labels(rows, estimand)
     target, control, treated = (weight * part for part in row_weights(rows, estimand))
     values = [control, control * rows.y, control**2, treated, treated * rows.y, treated**2, target]
-    masks = (rule.astype(weight.dtype) for rule in rules(rows))
-    return sum_each([*values, *(mask * value for mask in masks for value in values)]).reshape(3, -1)
+    if not uneven:
+        masks = (rule.astype(weight.dtype) for rule in rules(rows))
+        return sum_each([*values, *(mask * value for mask in masks for value in values)]).reshape(3, -1, 1)
+    # Sizes are centred on powers of 2, so that rounding does not scatter rows of weight 1.
+    octave = jnp.frexp(jax.lax.stop_gradient(control + treated) * 0.5**0.5)[1]
+    lower, upper = rules(rows)
+    place = 4 * jnp.clip(octave - int(_OCTAVES[0]), 0, len(_OCTAVES) - 1) + 2 * lower + upper
+    sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, 4 * len(_OCTAVES)).T
+    sums = sums.reshape(len(values), -1, 2, 2)
+    return jnp.stack([sums.sum((2, 3)), sums[:, :, 1].sum(2), sums[..., 1].sum(2)])
 
 
 def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:

@@ -73,7 +73,10 @@ def _facts(result: "Result") -> Iterator[list[str]]:
     found = result._diagnostics
     rows = found["rows"]
     yield ["Rows read", f"{rows['read']:,}"]
-    yield from ([f"Dropped: {reason}", f"{count:,}"] for reason, count in rows["dropped"].items())
+    for reason, count in rows["dropped"].items():
+        arms = rows["dropped_by_arm"].get(reason)
+        by_arm = " ({treated:,} treated, {control:,} controls)".format(**arms) if arms else ""
+        yield [f"Dropped: {reason}", f"{count:,}{by_arm}"]
     yield ["Rows used", f"{rows['used']:,}"]
     if rows["clusters"]:
         yield ["Clusters", f"{rows['clusters']:,}"]
@@ -123,7 +126,11 @@ def _section(label: str, result: "Result", prediction: "Prediction | None") -> d
             if found[kind]
         ],
         "people": prediction
-        and {"rows": as_rows(prediction, _MOST_PEOPLE), "caveat": CAVEAT, "warnings": prediction.warnings},
+        and {
+            "rows": as_rows(prediction, _MOST_PEOPLE),
+            "caveat": " ".join([CAVEAT, *prediction.notes]),
+            "warnings": prediction.warnings,
+        },
         "methods": words.methods(result),
         "settings": list(_flat(result._settings)),
     }

@@ -53,8 +53,8 @@ def span(low: float, high: float) -> str:
     return f"{low:.4f} to {high:.4f}"
 
 
-def answer(result: Any, wording: Wording, trusted: bool = True) -> list[str]:
-    """The estimate, its interval, and what they say of the 50% line."""
+def answer(result: Any, wording: Wording, distrust: str | None = None) -> list[str]:
+    """The estimate, its interval, and what they say of the 50% line, unless `distrust` stands for that."""
     lower, upper, low, high = map(percent, (result.lower, result.upper, *result.interval()))
     people, fate = (part.format(**wording._asdict()) for part in _CLAIMS[result.measure])
     share = lower if lower == upper else f"{lower} to {upper}"
@@ -70,10 +70,8 @@ def answer(result: Any, wording: Wording, trusted: bool = True) -> list[str]:
         verdict = (
             f"{level} confidence is too little to tell whether it is above 50%; the usual level is 0.95."
         )
-    elif not trusted:
-        verdict = (
-            'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
-        )
+    elif distrust:
+        verdict = distrust
     elif least > 0.5:
         verdict = f"{finding} that it is above 50%, that is, more likely than not ({test})."
     elif most < 0.5:

@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING
 
 from jaxpn._report.phrases import TITLES, answer, confidence, percent, span
+from jaxpn.learners._calibrated import Calibrated
+from jaxpn.learners._stack import Stack
 
 if TYPE_CHECKING:
     from jaxpn._result import Result
@@ -24,13 +26,42 @@ def monotonicity(measure: str) -> str:
 
 
 def lead(result: "Result") -> list[str]:
-    return answer(result, result._wording, trusted=result.method == "score" or not result._analysis.is_sparse)
+    analysis, distrust = result._analysis, None
+    if analysis.is_doubted:
+        distrust = (
+            "A warning casts doubt on these figures. Draw no conclusion about 50% until it is resolved."
+        )
+    elif result.method == "wald" and analysis.is_sparse:
+        distrust = (
+            'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
+        )
+    return [*answer(result, result._wording, distrust), *no_help(result)]
+
+
+def no_help(result: "Result") -> list[str]:
+    """One sentence, if the covariates put the lower bound under the one without them."""
+    plain = result.no_covariates.lower
+    if round(result.lower, 4) >= round(plain, 4):  # as the table shows them
+        return []
+    return [
+        f"The covariates did not help here: they put the estimated lower bound, {result.lower:.4f}, under "
+        f"the {plain:.4f} {'from adjusted risks alone' if _is_corrected(result) else 'without them'}, which "
+        "true bounds cannot do."
+    ]
+
+
+def _is_corrected(result: "Result") -> bool:
+    census = result._analysis.census
+    return census is not None and census.assignment != "randomized"
 
 
 def assumptions(result: "Result") -> list[str]:
     settings, analysis = result._settings, result._analysis
     propensity, found = settings.get("propensity"), []
-    if propensity is None:
+    if strata := settings.get("strata"):
+        within = strata if isinstance(strata, str) else ", ".join(strata)
+        found.append(f"The exposure was assigned at random within each stratum ({within}), at its own rate.")
+    elif propensity is None:
         found.append("The exposure was assigned at random, with the same chance for everyone.")
     elif propensity == "estimate":
         found.append(
@@ -52,6 +83,11 @@ def assumptions(result: "Result") -> list[str]:
     if (weights := settings.get("weights")) is not None:
         found.append(
             f"The weights ({weights}) are sampling weights, which make the rows stand for the population."
+        )
+    else:
+        found.append(
+            "People were not sampled by their outcome. Case-control data break this, unless weights undo the "
+            "sampling."
         )
     if settings.get("predictions") and analysis.adjusted:
         found.append("Each row's supplied risks come from a model that never saw that row's outcome.")
@@ -90,8 +126,8 @@ def bound_rows(result: "Result") -> list[list[str]]:
     rows = [[result.measure.upper(), "Bounds", f"{level} interval", f"{level}, both bounds"]]
     if result.no_covariates is not result:
         rows.append(row("With covariates", result))
-    corrected = result._analysis.census and result._analysis.census.assignment != "randomized"
-    rows.append(row("From adjusted risks alone" if corrected else "Without covariates", result.no_covariates))
+    title = "From adjusted risks alone" if _is_corrected(result) else "Without covariates"
+    rows.append(row(title, result.no_covariates))
     return rows + [row(f"{own._wording.group} (n = {own.n:,})", own) for own in result.groups.values()]
 
 
@@ -99,7 +135,9 @@ def comparison_rows(result: "Result") -> list[list[str]]:
     rows = [["For comparison", "Estimate", f"{confidence(result.level)} interval"]]
     names = ["delta method", "efficient"][: 1 + result._analysis.adjusted]
     for name, own in zip(names, result.monotone, strict=False):
-        rows.append([f"Needs monotonicity ({name})", f"{own.estimate:.4f}", span(*own.interval())])
+        shown = f"{min(max(own.estimate, 0), 1):.4f}", span(*own.interval())
+        refuted = own.interval()[1] == 0 and own.estimate < 0
+        rows.append([f"Needs monotonicity ({name})", *(("refuted", "none") if refuted else shown)])
     effects = result.effects
     among = "" if effects["population"] == "everyone" else f" in the {effects['population']} arm"
     for name in ("risk_ratio", "attributable_fraction", "average_effect"):
@@ -122,9 +160,17 @@ def methods(result: "Result") -> str:
         sample = f" on a random sample of {analysis.training_rows:,} rows" * (
             analysis.training_rows < result.n
         )
+        model = _LEARNERS.get(settings["learner"], settings["learner"])
+        if isinstance(analysis.learner, Calibrated):
+            model += ", rescaled where held-out rows showed it to be miscalibrated"
+        elif settings["learner"] == "auto" and settings["propensity"] == "estimate":
+            blended = ", blended with spline, tree and neural-network models" * isinstance(
+                analysis.learner, Stack
+            )
+            model = f"logistic regression on them and on screened bends, steps and products{blended}"
         sentences.append(
             f"The risk in each arm was estimated from {', '.join(map(str, settings['covariates']))} by "
-            f"{_LEARNERS.get(settings['learner'], settings['learner'])}{sample}, with {analysis.folds}-fold "
+            f"{model}{sample}, with {analysis.folds}-fold "
             f"cross-fitting{splits}."
         )
     elif analysis.adjusted:
@@ -137,6 +183,8 @@ def methods(result: "Result") -> str:
     if settings.get("propensity") is not None:
         how = "estimated by cross-fitting" if settings["propensity"] == "estimate" else "known by design"
         sentences.append(f"The propensity was {how}.")
+    if settings.get("strata"):
+        sentences.append("The chance of treatment in each stratum was its treated share.")
     if settings.get("weights") is not None:
         sentences.append("Sampling weights entered the fits and the scores.")
     if settings.get("cluster") is not None:

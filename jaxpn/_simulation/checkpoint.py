@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,27 @@ from typing import Any
 import numpy as np
 
 from jaxpn._atomic import write_atomically
-from jaxpn._errors import InputError
+from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._simulation.summary import RECORDED
 
 FORMAT = 1
+_REVISION = 2  # of the score intervals; a file without one has the first
 
 
-def save(path: Path, study: dict[str, Any], draws: np.ndarray) -> None:
+def save(path: Path, study: dict[str, Any], draws: np.ndarray, outdated: int = 0) -> None:
     content = io.BytesIO()
-    np.savez(content, format=FORMAT, study=json.dumps(study), draws=draws)
+    np.savez(
+        content, format=FORMAT, study=json.dumps(study), draws=draws, revision=_REVISION, outdated=outdated
+    )
     write_atomically(path, content.getvalue())
 
 
-def load(path: Path, study: dict[str, Any]) -> np.ndarray:
-    """The stored (replications, 8, 2) draws, if they belong to this study."""
+def load(path: Path, study: dict[str, Any]) -> tuple[np.ndarray, int]:
+    """The stored (replications, 8, 2) draws, if they belong to this study, and how many are outdated."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             version, theirs, draws = int(stored["format"]), json.loads(str(stored["study"])), stored["draws"]
+            outdated = int(stored["outdated"]) if stored.get("revision") == _REVISION else len(draws)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{str(path)!r} is not a readable jaxpn checkpoint. Move it away, or name another file."
@@ -43,4 +48,11 @@ def load(path: Path, study: dict[str, Any]) -> np.ndarray:
                 f"The checkpoint {str(path)!r} is from a study with {difference}. "
                 "Use the same settings, or name another file."
             )
-    return draws
+    if outdated:
+        warnings.warn(
+            f"The first {outdated:,} trials in {str(path)!r} were analysed by an earlier jaxpn, whose score "
+            "intervals were narrower with few events. They are kept; to start afresh, name a new file.",
+            AnalysisWarning,
+            stacklevel=3,
+        )
+    return draws, outdated

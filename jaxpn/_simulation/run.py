@@ -91,7 +91,8 @@ def simulate(
         stored = identity | {"risks": checked_risks(design, probe).tolist()}
         run, batch = _batches(design, replications, seed, device, study | {"learner": fitted_by})
         path = None if checkpoint is None else Path(checkpoint)
-        draws = checkpoints.load(path, stored) if path and path.exists() else np.empty((0, len(RECORDED), 2))
+        nothing = np.empty((0, len(RECORDED), 2)), 0
+        draws, outdated = checkpoints.load(path, stored) if path and path.exists() else nothing
         # A description with a memory address in it cannot tell two optimizers apart; their results can.
         opaque = description != identity["learner"] and len(draws) > 0
         if opaque and not np.allclose(run(0)[0], draws[0], atol=1e-5, equal_nan=True):
@@ -104,7 +105,7 @@ def simulate(
                 if path and (
                     first + batch >= replications or time.monotonic() > saved + _SECONDS_BETWEEN_SAVES
                 ):
-                    checkpoints.save(path, stored, np.concatenate(parts))
+                    checkpoints.save(path, stored, np.concatenate(parts), outdated)
                     saved = time.monotonic()
 
     draws = np.concatenate(parts)[:replications]

@@ -139,6 +139,11 @@ def in_float32(rows: Rows) -> Rows:
     return dataclasses.replace(rows, x=x, y=y, weight=weight)
 
 
+def as_treatment(rows: Rows) -> Rows:
+    """The propensity is the risk of "being treated" in a trial that has only a control arm."""
+    return dataclasses.replace(rows, x=jnp.zeros_like(rows.x), y=rows.x)
+
+
 def block_count(rows: Rows, size: int = _BLOCK_ROWS) -> int:
     """How many equal blocks of at most `size` rows, to suit a CPU's cache, this shard's rows fall into."""
     return len(rows.x) // math.gcd(len(rows.x), size if on_cpu() else _ACCELERATOR_BLOCK_ROWS)

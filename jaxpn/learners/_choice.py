@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxpn._errors import InputError, missing_extra
 from jaxpn.learners._base import BuiltIn, Learner, Rows, length
+from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines
 from jaxpn.learners._network import MLP, Network, is_flax_module
+from jaxpn.learners._screened import Screened
 from jaxpn.learners._sklearn import ScikitLearn
 from jaxpn.learners._stack import Stack, StackParams
 from jaxpn.learners._steps import Steps
@@ -18,6 +20,7 @@ NAMES = ("auto", "logistic", "mlp", "superlearner")
 
 _STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
 _SPLINES_UP_TO_WIDTH = 64  # beyond it their Hessian costs more than all else together
+_SCREENED_UP_TO_ROWS = 2**13  # with more, flexible learners can find what no bend or product captures
 _HANDICAP = 3.0  # one row's error variances that a member with a varying effect must save
 
 
@@ -50,6 +53,15 @@ class Auto(BuiltIn):
 
     def predict(self, params: StackParams, v: Array) -> Array:
         return self.stack_of(params, v.shape[1]).predict(params, v)
+
+
+def for_observational(learner: Learner, rows: int, width: int) -> Learner:
+    """What stands for `learner` when the propensity is fitted. Shrinking then leaves confounding in."""
+    if isinstance(learner, Auto):
+        flexible = [m for m in Auto.stack(width, True).learners if not isinstance(m, Constant | Logistic)]
+        return Screened() if rows <= _SCREENED_UP_TO_ROWS else Stack([Screened(), *flexible])
+    # At the least log loss, a model with an intercept for each arm is calibrated already.
+    return learner if type(learner) in (Constant, Logistic, Splines) else Calibrated(learner)
 
 
 def _papers_library() -> Stack:

@@ -1,6 +1,8 @@
 """Learners whose log-odds are linear in fixed features. Their loss is convex, and they reach its minimum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +38,15 @@ class _Linear(BuiltIn):
 
     def fit(self, key: Array, rows: Rows) -> Array:
         on_means, on_differences = self._penalties(rows.v.shape[1])
-        ridge = np.concatenate([[0], on_means, [0], on_differences]).astype(np.float32)
-        mean, difference = LogLoss(rows, self._features, ridge, 1 + len(on_means)).minimizer()
-        return mean[None] + np.array([[-0.5], [0.5]], np.float32) * difference[None]
+        return fit_ridge(rows, self._features, on_means, on_differences)
+
+
+def fit_ridge(rows: Rows, features: Callable[[Array], Array], on_means: Any, on_differences: Any) -> Array:
+    """Each arm's intercept and slopes, with these penalties on the slopes' means and differences."""
+    join = np.concatenate if isinstance(on_means, np.ndarray) else jnp.concatenate
+    ridge = join([np.zeros(1), on_means, np.zeros(1), on_differences]).astype(np.float32)
+    mean, difference = LogLoss(rows, features, ridge, 1 + len(on_means)).minimizer()
+    return mean[None] + np.array([[-0.5], [0.5]], np.float32) * difference[None]
 
 
 @dataclass(frozen=True)

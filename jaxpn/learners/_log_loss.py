@@ -66,7 +66,7 @@ class LogLoss:
 
     rows: Rows
     features: Callable[[Array], Array]
-    ridge: np.ndarray  # a penalty for each parameter
+    ridge: Any  # a penalty for each parameter
     width: int  # the coefficients of one arm
 
     def minimizer(self) -> Array:

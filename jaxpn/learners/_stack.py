@@ -67,35 +67,45 @@ class Stack(BuiltIn):
         return np.zeros(len(self.learners), np.float32)
 
     def fit(self, key: Array, rows: Rows) -> StackParams:
-        refit = length(rows) <= _CROSS_VALIDATED_ROWS
-        parts, inner = (self.folds, self.folds) if refit else (_HELD_OUT_PARTS, 1)
-        # With a refit, the last model's part matches no row, so it trains on them all.
-        in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
-        fits = [fit_each(member, key, rows, in_training * rows.weight[None]) for member in self.learners]
-
-        judged = thin(rows, seed_of(key), 2**17)
-        held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
-
-        def errors(member: Learner, fit: Params) -> Array:
-            risks = predict_each(member, _pick(member, fit, slice(inner)), judged.v)
-            own_arm = jnp.where(judged.x[None] > 0, risks[:, 1], risks[:, 0])
-            return (jnp.where(held_out, own_arm, 0).sum(0) - judged.y).astype(jnp.float32)
-
-        error = jnp.stack([errors(member, fit) for member, fit in zip(self.learners, fits, strict=True)])
-        weight = judged.weight * held_out.any(0)
+        members, risks, judged = cross_validate(self.learners, key, rows, self.folds)
+        error, weight = risks - judged.y[None], judged.weight
         gram, size = total(
             rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum())
         )
         size = jnp.maximum(size, 1e-6)
         losses = jnp.diagonal(gram) / size
         weights = _simplex_minimum(gram, self._handicaps() * losses.min())
-        members = tuple(_pick(member, fit, -1) for member, fit in zip(self.learners, fits, strict=True))
         return StackParams(weights, losses, members)
 
     def predict(self, params: StackParams, v: Array) -> Array:
         members = zip(self.learners, params.weights, params.members, strict=True)
         blend = sum(weight * member.predict(fit, v).T for member, weight, fit in members)
         return jnp.clip(blend, 0, 1).T
+
+
+def cross_validate(
+    learners: Sequence[Learner], key: Array, rows: Rows, folds: int
+) -> tuple[tuple[Params, ...], Array, Rows]:
+    """Each learner's fit, its held-out risks under each row's own arm, and the rows that those are for."""
+    refit = length(rows) <= _CROSS_VALIDATED_ROWS
+    parts, inner = (folds, folds) if refit else (_HELD_OUT_PARTS, 1)
+    # With a refit, the last model's part matches no row, so it trains on them all.
+    in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
+    fits = [(member, fit_each(member, key, rows, in_training * rows.weight[None])) for member in learners]
+
+    judged = thin(rows, seed_of(key), 2**17)
+    held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
+
+    def held_out_risks(member: Learner, fit: Params) -> Array:
+        risks = predict_each(member, _pick(member, fit, slice(inner)), judged.v)
+        own_arm = jnp.where(judged.x[None] > 0, risks[:, 1], risks[:, 0])
+        return jnp.where(held_out, own_arm, 0).sum(0).astype(jnp.float32)
+
+    return (
+        tuple(_pick(member, fit, -1) for member, fit in fits),
+        jnp.stack([held_out_risks(member, fit) for member, fit in fits]),
+        dataclasses.replace(judged, weight=judged.weight * held_out.any(0)),
+    )
 
 
 def _pick(member: Learner, fit: Params, index: int | slice) -> Params:

@@ -1,0 +1,79 @@
+"""Rows that were dropped for a missing outcome, and whether they differ from the rest."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpn._data import Table
+from jaxpn._data.spelling import listing, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.census import Census
+from jaxpn._engine.cohort import Cohort, Piece
+from jaxpn._engine.independence import both_tails, dependence
+from jaxpn._engine.training import Sample, spread_rows
+from jaxpn._errors import InputError
+
+_MOST_ROWS = 2**13
+_FALSE_ALARM = 0.01
+
+
+class Attrition:
+    """Keeps the covariates of an even sample of those rows."""
+
+    def __init__(self, cohort: Cohort, census: Census) -> None:
+        self._cohort, self._seen = cohort, census.counts.sum(1)
+        self._unseen = np.array(census.dropped_by_arm.get("missing outcome", [0, 0]))
+        self._stride, self._passed = 1 + int(self._unseen.sum()) // _MOST_ROWS, 0
+        self._kept: list[tuple[Table, np.ndarray]] = []
+
+    def add(self, piece: Piece) -> None:
+        if piece.unseen is not None and self._cohort.columns.covariates:
+            table, x = piece.unseen
+            rows = np.arange(-self._passed % self._stride, len(x), self._stride)
+            self._kept.append((table.select(self._cohort.columns.covariates).take(rows), x[rows]))
+            self._passed += len(x)
+
+    def warnings(self, sample: Sample) -> Iterator[str]:
+        if not self._unseen.any():
+            return
+        causes = [*self._arm(), *self._covariates(sample)]
+        if causes:
+            yield (
+                f"Whether the outcome {quote(self._cohort.columns.outcome)} is missing depends on "
+                f"{' and on '.join(causes)}. The rows that remain may not stand for everyone, so the answer "
+                "may be biased. Recover those outcomes, or see how far it moves if they are filled in."
+            )
+
+    def _arm(self) -> Iterator[str]:
+        """By the chi-squared test, with Yates's correction."""
+        sizes = (self._seen + self._unseen).astype(float)
+        shares, overall = self._unseen / sizes, self._unseen.sum() / sizes.sum()
+        inverse = (1 / sizes).sum()
+        z = (abs(shares[1] - shares[0]) - inverse / 2) / math.sqrt(overall * (1 - overall) * inverse)
+        if both_tails(z) < _FALSE_ALARM and self._unseen.max() >= 5:
+            yield f"the arm ({shares[1]:.1%} of the treated, {shares[0]:.1%} of the controls)"
+
+    def _covariates(self, sample: Sample) -> Iterator[str]:
+        block, encoder = sample.block, sample.encoder
+        if not encoder.width:
+            return
+        rows = np.flatnonzero(block.weight > 0)
+        rows = rows[spread_rows(len(rows), _MOST_ROWS, 0)]
+        v, x = [block.v[rows]], [block.x[rows]]
+        for table, arms in self._kept:
+            try:
+                v, x = [*v, encoder.transform(table)], [*x, arms]
+            except InputError:  # a bad value in a dropped row harms no answer
+                continue
+        columns, arm = np.concatenate(v).clip(-4, 4), np.concatenate(x)
+        unseen = np.arange(len(arm)) >= len(rows)
+        # A bend, or slopes that differ by arm, would hide from a plain comparison of means.
+        columns = np.hstack([columns, np.abs(columns), columns * (2 * arm[:, None] - 1)])
+        member = np.stack([arm == 0, arm == 1]) * 1.0
+        sizes, missing, sums = hosts.add((member.sum(1), member @ unseen, member @ columns))
+        sizes = np.maximum(sizes, 1)
+        found = dependence(columns - (sums / sizes[:, None])[arm], unseen, (missing / sizes)[arm])
+        if found.pvalue < _FALSE_ALARM:
+            names = (encoder.columns[j % encoder.width] for j in found.strongest())
+            yield listing(map(quote, dict.fromkeys(names)), 3)

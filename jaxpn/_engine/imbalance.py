@@ -1,0 +1,104 @@
+"""Confounding that the fitted models left in.
+
+The estimate's bias is the product of their errors. So a term biases it only if it stays unbalanced after
+weighting and also predicts what the outcome's model missed: by z × z / √n standard errors, roughly.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpn._data import Encoder
+from jaxpn._data.spelling import listing, quote
+from jaxpn._engine import hosts
+from jaxpn._engine.census import Census
+from jaxpn._engine.independence import within_clusters
+from jaxpn._engine.scoring import Inspected
+
+_FALSE_ALARM = 0.1  # by a union bound, several times what happens
+_TOLERATED_BIAS = 0.25  # standard errors
+_SHORTLIST = 8
+_STEPS = np.linspace(-1.5, 1.5, 7)
+_SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(_STEPS)]
+_JOINT_TEST_WIDTH = 200
+
+
+def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str | None) -> str | None:
+    """The terms that still confound, in words."""
+    block, names = rows.block, [quote(name) for name in encoder.columns]
+    columns = np.clip(block.v, -4, 4).T.astype(np.float32)
+    x, error = block.x, block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
+    residuals = (np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight).astype(
+        np.float32
+    )
+    inspected = int(hosts.add(len(x)))
+    if not len(x):  # this host has no rows, but takes part in the sums
+        columns, residuals = np.zeros((len(names), 1), np.float32), np.zeros((4, 1), np.float32)
+    clusters = None if census.cluster_keys is None or not len(x) else block.unit
+
+    def sums(terms: np.ndarray) -> np.ndarray:
+        return np.stack([residuals @ terms.T, residuals**2 @ (terms**2).T])
+
+    pairs = np.triu_indices(len(names), 1)
+    centred = columns - columns.mean(1, keepdims=True)
+    products = [
+        [((centred * own) ** power @ centred.T**power)[pairs] for own in residuals] for power in (1, 2)
+    ]
+    groups = (
+        np.arange(len(census.groups))[:, None] == (block.group if census.groups and len(x) else -1)
+    ) * 1.0
+    groups = np.broadcast_to(groups - groups.mean(1, keepdims=True), (len(groups), columns.shape[1]))
+    naive = np.concatenate([*(sums(_shapes(column)) for column in centred), products, sums(groups)], axis=-1)
+
+    def term(index: int) -> tuple[np.ndarray, str]:
+        column, shape = divmod(index, len(_SHAPES))
+        if column < len(names):
+            return _shapes(centred[column])[shape], _SHAPES[shape].format(names[column])
+        if (index := index - len(names) * len(_SHAPES)) >= len(pairs[0]):
+            return groups[index - len(pairs[0])], quote(by)
+        first, second = pairs[0][index], pairs[1][index]
+        return centred[first] * centred[second], f"the product of {names[first]} and {names[second]}"
+
+    values, words = zip(*map(term, np.argsort(-_bias(hosts.add(naive)))[:_SHORTLIST]), strict=True)
+    scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
+    biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
+    # The product of two standard normals exceeds t with a chance of about exp(-t) / 4.
+    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n)
+    limit = max(math.log(naive.shape[-1] / _FALSE_ALARM), material)
+    if found := [words[index] for index in np.argsort(-biases) if biases[index] > limit]:
+        return listing(dict.fromkeys(found), 3)
+    together = len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, clusters, material)
+    return "many covariates at once" if together else None
+
+
+def _shapes(column: np.ndarray) -> np.ndarray:
+    """A centred column, and what its bends and steps add to it."""
+    shapes = np.stack([column**2, np.abs(column), *(column > _STEPS[:, None])])
+    shapes -= shapes.mean(1, keepdims=True)
+    shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
+    return np.vstack([column, shapes * (shapes.std(1, keepdims=True) > 1e-3)])
+
+
+def _bias(sums: np.ndarray) -> np.ndarray:
+    """From (total or variance, residual, term): z for the treatment times the largest z for the outcome."""
+    z = np.abs(sums[0]) / np.sqrt(np.maximum(sums[1], 1e-12))
+    return z[0] * z[1:].max(0)
+
+
+def _pull_together(
+    columns: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None, material: float
+) -> bool:
+    """Whether small imbalances add up, as they do when a learner shrinks every slope."""
+
+    def each() -> Iterator[np.ndarray]:
+        for own in residuals[:2]:
+            scores = within_clusters((columns * own).T.astype(float), clusters)
+            yield np.vstack([scores.sum(0), scores.T @ scores])
+
+    whitened = []
+    for sums in hosts.add(list(each())):
+        variances, axes = np.linalg.eigh(sums[1:])
+        kept = variances > 1e-6 * variances[-1]
+        whitened.append(axes[:, kept] @ (sums[0] @ axes[:, kept] / np.sqrt(variances[kept])))
+    return bool(abs(whitened[0] @ whitened[1]) > max(4 + 3 * math.sqrt(len(columns)), material))

@@ -1,0 +1,71 @@
+"""The default for observational data: logistic models on the columns and the terms that screening finds."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpn._hashing import seed_of
+from jaxpn.learners._base import BuiltIn, Rows, arm_rates, as_treatment, thin, total
+from jaxpn.learners._linear import fit_ridge
+from jaxpn.learners._log_loss import log_odds
+from jaxpn.learners._screening import Screen, confounding, screen
+
+_LEAST_PENALTY = 0.5
+_MOST_PENALTY = 1000.0  # so that a large sample outweighs it
+
+
+class ScreenedParams(NamedTuple):
+    screen: Screen
+    kernel: Array
+
+
+@dataclass(frozen=True)
+class Screened(BuiltIn):
+    """A term is shrunk only as far as neither the treatment nor the outcome gives evidence for it.
+
+    The bias that remains is the product of the two models' errors, so both keep what either needs.
+    """
+
+    def fit(self, key: Array, rows: Rows) -> ScreenedParams:
+        return _fit(_screen(key, rows), rows, by_arm=True)
+
+    def predict(self, params: ScreenedParams, v: Array) -> Array:
+        return jax.nn.sigmoid(log_odds(params.kernel, params.screen.features(v))).T
+
+    def jointly(self) -> "Screened":
+        """A learner whose `fit` screens once, and returns the outcome's model and the treatment's."""
+        return _Jointly()
+
+
+class _Jointly(Screened):
+    def fit(self, key: Array, rows: Rows) -> tuple[ScreenedParams, ScreenedParams]:  # type: ignore[override]
+        found = _screen(key, rows)
+        return _fit(found, rows, by_arm=True), _fit(found, as_treatment(rows), by_arm=False)
+
+
+def _screen(key: Array, rows: Rows) -> Screen:
+    return screen(thin(rows, seed_of(key), min(2**16, max(2**21 // rows.v.shape[1], 2**13))))
+
+
+def _fit(found: Screen, rows: Rows, *, by_arm: bool) -> ScreenedParams:
+    rates, width = arm_rates(rows, prior=0.5), rows.v.shape[1]
+    treated, size = total(rows, (rows.weight @ rows.x, rows.weight.sum()))
+    control, treated = jnp.stack([size - treated, treated]) * rates * (1 - rates)
+
+    def penalties(information: Array, evidence: Array, median: float, handicap: float) -> Array:
+        """By empirical Bayes. Signal over noise is the term's own, or else that of the median column."""
+        usual = jnp.maximum(jnp.median(evidence[:width]) / median - 1.2, 0.05)
+        # It grows smoothly, because half of a doubtful term removes three quarters of its bias.
+        own = jnp.minimum(jnp.exp(jnp.minimum(evidence - found.by_chance - handicap, 99) / 4), evidence)
+        signal = jnp.maximum(own, usual * (np.arange(len(own)) < width) + 1e-3)
+        return jnp.clip(information * found.information / signal, _LEAST_PENALTY, _MOST_PENALTY)
+
+    # 1.1 and 0.45 are the medians of these kinds of evidence where no column matters.
+    on_means = penalties(control + treated, confounding(found.evidence), 1.1, 0)
+    on_differences = penalties(control * treated / (control + treated), found.evidence[2], 0.9, 4)
+    kernel = fit_ridge(rows, found.features, on_means, on_differences if by_arm else on_differences[:0])
+    return ScreenedParams(found, kernel)
