@@ -25,6 +25,9 @@ studies: $(VENV)/.bench
 	$(BIN)/python -m bench.studies.coverage
 	$(BIN)/python -m bench.studies.designs
 	$(BIN)/python -m bench.studies.combined
+	$(BIN)/python -m bench.studies.tables
+	$(BIN)/python -m bench.studies.hard
+	$(BIN)/python -m bench.studies.search
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -24,6 +24,7 @@ ROWS = 20_000
 FLAGS = ["--treatment", "x", "--outcome", "y", "--json"]
 FITTED = [*FLAGS, "--covariates", "v1,v2", "--learner", "mlp", "--repeats", "1"]
 SAME_RISKS = [*FLAGS, "--predictions", "risk0,risk1", "--cluster", "site", "--weights", "w"]
+SAME_RISKS += ["--strata", "fold"]
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def files(tmp_path_factory):
 def alone(files, flags):
     fitted = COLUMNS | {"learner": "mlp", "repeats": 1}
     return jaxpn.estimate(
-        files, **fitted if flags is FITTED else GIVEN | {"cluster": "site", "weights": "w"}
+        files, **fitted if flags is FITTED else GIVEN | {"cluster": "site", "weights": "w", "strata": "fold"}
     ).to_dict()
 
 
@@ -126,6 +127,22 @@ def test_two_processes_agree_with_one(files, flags, start):
     assert_agrees(json.loads(printed), alone(files, flags), flags)
 
 
+def test_two_processes_screen_and_check_an_observational_study_as_one_does(start, tmp_path):
+    data = trial(1000, confounding=1.0)
+    data["y"] = np.where((data["v2"] > 0.5) & (data["fold"] < 2), np.nan, data["y"])
+    frame, paths = pl.DataFrame(data).with_columns(all=1), [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    for path, part in zip(paths, (frame[:300], frame[300:]), strict=True):
+        part.write_parquet(path)
+    flags = [*FLAGS, "--covariates", "v1,v2", "--propensity", "estimate", "--repeats", "1", "--by", "all"]
+    (printed, errors), _ = (
+        own.communicate(timeout=300) for own in start(*([path, *flags] for path in paths))
+    )
+    expected = jaxpn.estimate(paths, **COLUMNS, propensity="estimate", repeats=1, by="all")
+    assert printed, errors
+    assert json.loads(printed)["raw"] == pytest.approx(expected.raw, abs=0.05 * expected.lower_se)
+    assert json.loads(printed)["warnings"] == list(expected.warnings) and "depends on 'v2'" in errors
+
+
 def test_two_tasks_find_each_other_from_slurms_variables(files):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -192,6 +209,7 @@ def test_every_program_lowers_for_cuda_and_tpu_without_the_host(monkeypatch):
     result.interval(), result.predict(trial(10))
     small = Stack([Logistic(), MLP()])
     jaxpn.estimate(trial(), **COLUMNS, learner=small, method="wald", cluster="site", propensity="estimate")
+    jaxpn.estimate(trial(), **COLUMNS, repeats=1, propensity="estimate")
     jaxpn.from_counts((5, 9), (2, 9))
     jaxpn.simulate(learner="logistic", replications=2)
 

@@ -123,7 +123,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
     [
         ((41, 116), (12, 117), "show that it is above 50%"),
         ((42, 116), (22, 117), "do not settle"),
-        ((900, 1000), (418, 1000), "Only a one-sided test shows that it is above"),
+        ((990, 1000), (468, 1000), "Only a one-sided test shows that it is above"),
         ((900, 1000), (800, 1000), "show that it is below 50%"),
     ],
 )

@@ -82,8 +82,11 @@ def test_a_checkpoint_of_format_1_opens(tmp_path):
     study |= {"learner": "logistic", "covariates": 2, "p": 0.5, "risks": risks}
     draws = np.linspace(0, 1, 32).reshape(2, 8, 2)
     np.savez(tmp_path / "old.npz", format=1, study=json.dumps(study), draws=draws)
-    found = jaxpn.simulate((0.25, 0.5), **SMALL | {"replications": 2}, checkpoint=tmp_path / "old.npz")
-    np.testing.assert_array_equal(found.draws["interval"], draws[:, 3])
+    for replications in (2, 4, 4):  # as it was, extended, and opened again
+        with pytest.warns(jaxpn.AnalysisWarning, match="first 2 trials .* an earlier jaxpn"):
+            options = SMALL | {"replications": replications, "checkpoint": tmp_path / "old.npz"}
+            found = jaxpn.simulate((0.25, 0.5), **options)
+        np.testing.assert_array_equal(found.draws["interval"][:2], draws[:, 3])
 
 
 def test_a_risk_function_sees_the_current_value_of_a_variable():

@@ -31,8 +31,9 @@ def write(data, folder, cuts=(900, 900, 2500)):
         | {"training_rows": 500, "method": "wald", "cluster": "name", "weights": "w", "propensity": "e"},
         QUICK | {"training_rows": 500, "propensity": "estimate", "by": "side"},
         GIVEN,
+        QUICK | {"training_rows": 500, "strata": ["name", "side"], "weights": "w"},
     ],
-    ids=["plain", "design", "subgroups", "given"],
+    ids=["plain", "design", "subgroups", "given", "strata"],
 )
 def test_chunks_change_nothing(options, tmp_path):
     data = trial(3000, confounding=0.5)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxpn
-from bench.studies import TARGET, at_bounds, pair, show, study
+from bench.studies import at_bounds, pair, show, study
 from bench.studies.paper import licorice_results
 
 DESIGNS = (
@@ -22,9 +22,6 @@ def grid(learner: str, cells: list[tuple[str, int]], replications: int) -> None:
     def rows() -> Iterator[list[object]]:
         for design, n in cells:
             score = study(design, n, replications, "score", learner)
-            least = min(score.coverage(0), score.coverage(1))
-            if 0 < TARGET - least.value < least.error:
-                score = study(design, n, 4 * replications, "score", learner)
             wald = study(design, n, replications, "wald", learner)
             worst.append(at_bounds(score))
             both = [[pair(at_bounds(own)), own.width().value] for own in (score, wald)]

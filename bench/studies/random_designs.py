@@ -25,7 +25,7 @@ _SHAPES = {
     "line": lambda a, b, cut: a,
     "square": lambda a, b, cut: np.minimum(a**2, 4),
     "kink": lambda a, b, cut: np.abs(a - cut),
-    "wave": lambda a, b, cut: np.sin(2 * a + cut),
+    "wave": lambda a, b, cut: np.sin((2 + cut) * a + 5 * cut),
     "step": lambda a, b, cut: 1.0 * (a > cut),
     "product": lambda a, b, cut: np.clip(a * b, -4, 4),
 }

@@ -23,7 +23,7 @@ LIMIT = 0.07
 
 
 def trials(number: int, stage: str) -> np.ndarray:
-    """For each trial: by how much each limit lies inside its bound, the interval's reach, and if it warned."""
+    """For each trial: how far each limit lies inside its bound and from its estimate, and if it warned."""
     saved = FOLDER / "search" / f"{number}-{stage}.json"
     if not saved.exists():
         warnings.simplefilter("ignore", jaxpn.AnalysisWarning)

@@ -125,9 +125,9 @@ def of_covariates(census: Census, encoder: Encoder) -> Iterator[str]:
     # A term that is just too weak to be found biases the estimate by about half this many standard errors.
     if census.assignment == "estimated" and math.log(term_count(encoder.width)) > 0.32 * math.sqrt(census.n):
         yield (
-            f"{census.n:,} rows are few to find how {encoder.width:,} encoded covariates confound. Weak bends or "
-            "products can go unseen, so the interval may cover less often than stated. Keep only the "
-            "covariates that may affect both the exposure and the outcome."
+            f"{census.n:,} rows are few to find how {encoder.width:,} encoded covariates confound. Weak "
+            "bends or products can go unseen, so the interval may cover less often than stated. Keep only "
+            "the covariates that may affect both the exposure and the outcome."
         )
     if census.assignment == "estimated" and encoder.blurred:
         yield (

@@ -27,28 +27,19 @@ _JOINT_TEST_WIDTH = 200
 def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str | None) -> str | None:
     """The terms that still confound, in words."""
     block, names = rows.block, [quote(name) for name in encoder.columns]
-    columns = np.clip(block.v, -4, 4).T.astype(np.float32)
     x, error = block.x, block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
-    residuals = (np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight).astype(
-        np.float32
-    )
-    inspected = int(hosts.add(len(x)))
-    if not len(x):  # this host has no rows, but takes part in the sums
-        columns, residuals = np.zeros((len(names), 1), np.float32), np.zeros((4, 1), np.float32)
-    clusters = None if census.cluster_keys is None or not len(x) else block.unit
+    residuals = np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight
+    residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
+    clusters = None if census.cluster_keys is None else block.unit
+    centred = _centred(np.clip(block.v, -4, 4).T.astype(np.float32))
+    labels = np.full(len(x), -1) if block.group is None else block.group
+    groups = _centred(1.0 * (np.arange(len(census.groups))[:, None] == labels))
 
     def sums(terms: np.ndarray) -> np.ndarray:
         return np.stack([residuals @ terms.T, residuals**2 @ (terms**2).T])
 
     pairs = np.triu_indices(len(names), 1)
-    centred = columns - columns.mean(1, keepdims=True)
-    products = [
-        [((centred * own) ** power @ centred.T**power)[pairs] for own in residuals] for power in (1, 2)
-    ]
-    groups = (
-        np.arange(len(census.groups))[:, None] == (block.group if census.groups and len(x) else -1)
-    ) * 1.0
-    groups = np.broadcast_to(groups - groups.mean(1, keepdims=True), (len(groups), columns.shape[1]))
+    products = [[((centred * own) ** k @ centred.T**k)[pairs] for own in residuals] for k in (1, 2)]
     naive = np.concatenate([*(sums(_shapes(column)) for column in centred), products, sums(groups)], axis=-1)
 
     def term(index: int) -> tuple[np.ndarray, str]:
@@ -60,6 +51,7 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str 
         first, second = pairs[0][index], pairs[1][index]
         return centred[first] * centred[second], f"the product of {names[first]} and {names[second]}"
 
+    # Only the likeliest few are worth a variance that allows for clusters.
     values, words = zip(*map(term, np.argsort(-_bias(hosts.add(naive)))[:_SHORTLIST]), strict=True)
     scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
     biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
@@ -72,12 +64,15 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str 
     return "many covariates at once" if together else None
 
 
+def _centred(terms: np.ndarray) -> np.ndarray:
+    return terms - terms.sum(1, keepdims=True) / max(terms.shape[1], 1)  # a host may have no rows
+
+
 def _shapes(column: np.ndarray) -> np.ndarray:
     """A centred column, and what its bends and steps add to it."""
-    shapes = np.stack([column**2, np.abs(column), *(column > _STEPS[:, None])])
-    shapes -= shapes.mean(1, keepdims=True)
+    shapes = _centred(np.stack([column**2, np.abs(column), *(column > _STEPS[:, None])]))
     shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
-    return np.vstack([column, shapes * (shapes.std(1, keepdims=True) > 1e-3)])
+    return np.vstack([column, shapes * ((shapes**2).sum(1, keepdims=True) > 1e-6 * len(column))])
 
 
 def _bias(sums: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def for_observational(learner: Learner, rows: int, width: int) -> Learner:
     """What stands for `learner` when the propensity is fitted. Shrinking then leaves confounding in."""
     if isinstance(learner, Auto):
         flexible = [m for m in Auto.stack(width, True).learners if not isinstance(m, Constant | Logistic)]
-        return Screened() if rows <= _SCREENED_UP_TO_ROWS else Stack([Screened(), *flexible])
+        return Screened() if rows <= _SCREENED_UP_TO_ROWS else Stack([Screened(), *flexible], folds=2)
     # At the least log loss, a model with an intercept for each arm is calibrated already.
     return learner if type(learner) in (Constant, Logistic, Splines) else Calibrated(learner)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._hashing import seed_of
-from jaxpn.learners._base import BuiltIn, Rows, arm_rates, as_treatment, thin, total
+from jaxpn.learners._base import BuiltIn, Rows, arm_rates, as_treatment, length, thin, total
 from jaxpn.learners._linear import fit_ridge
 from jaxpn.learners._log_loss import log_odds
 from jaxpn.learners._screening import Screen, confounding, screen
@@ -48,7 +48,8 @@ class _Jointly(Screened):
 
 
 def _screen(key: Array, rows: Rows) -> Screen:
-    return screen(thin(rows, seed_of(key), min(2**16, max(2**21 // rows.v.shape[1], 2**13))))
+    most = int(np.clip(min(length(rows) // 4, 2**21 // rows.v.shape[1]), 2**13, 2**15))
+    return screen(thin(rows, seed_of(key), most))
 
 
 def _fit(found: Screen, rows: Rows, *, by_arm: bool) -> ScreenedParams:

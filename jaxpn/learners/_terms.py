@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 ONE, LINE, SIGN, SIZE = range(4)  # what a factor takes of its column: nothing, all, its sign or its size
+WAVES = 4  # copies of the columns that follow them: the sine and cosine of 2v and 3v, for bends that turn
 REACH = 4.0  # standard deviations; a term stays flat beyond, so that an outlier cannot steer it
 STEP = 1e-3  # a ramp so short is a step
 
@@ -51,6 +52,9 @@ class Terms(NamedTuple):
 
     def values(self, columns: Array) -> Array:
         """(terms, n) from (d, n) columns. A step has height 1."""
+
+        waves = (wave(frequency * columns) for frequency in (2, 3) for wave in (jnp.sin, jnp.cos))
+        columns = jnp.concatenate([columns, *waves])
 
         def factor(column: Array, kind: Array, cut: Array) -> Array:
             line, kind = columns.at[column].get(mode="promise_in_bounds") - cut[:, None], kind[:, None]
