@@ -66,7 +66,7 @@ def estimate(
         measure: "pn", "ps", "prevented", "preventable" or "pns".
         method: "score", or "wald" for the published Algorithm 1.
         learner: "auto", "logistic", "mlp", "superlearner", a learner from `jaxpn.learners`, a Flax module
-            or a scikit-learn classifier.
+            or a scikit-learn classifier. For observational data "auto" screens bends, steps and products.
         folds: a count, or each row's label as a column or an array.
         repeats: splits to average. By default more for small samples, and 1 for "wald".
         seed: of the splits and the learners.

@@ -199,6 +199,7 @@ class Result:
             "effects": self.effects,
             "groups": [{"value": value, **group.to_dict()} for value, group in self._groups.items()],
             "assumptions": assumptions(self),
+            "doubted": self._analysis.is_doubted,
             "remarks": no_help(self),
             "diagnostics": self.diagnostics,
             "warnings": list(self.warnings),

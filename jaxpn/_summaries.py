@@ -27,7 +27,8 @@ def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]
     if estimand.swap_arms:
         risks, covariance = risks[::-1], covariance[::-1, ::-1]
     risks = 1 - risks if estimand.swap_outcome else risks
-    control, treated = (0.0 if risk < 1e-14 else min(risk, 1.0) for risk in risks.tolist())
+    # An arm without events has no risk to divide by, whatever small one a model gave it.
+    control, treated = np.where(analysis.counts[:, 1] > 0, risks.clip(0, 1), 0).tolist()
     z = quantile((1 + level) / 2, float(found.bounds.df))
 
     def reach(*gradient: float) -> float:

@@ -143,3 +143,34 @@ def test_individuals_intervals_cover_and_say_something():
     assert np.mean((low <= lower) & (upper <= high + 1e-12)) > 0.95
     assert np.mean(low[:, lower > 0.85] > 0.5) > 0.7 and not any(own.notes for own in each)
     assert each[0].to_dict()["interval"] == np.transpose(each[0].interval()).tolist()
+
+
+def test_blank_rows_are_not_taken_for_a_pattern():
+    data = trial(500)
+    blank = {name: np.where(np.arange(500) % 5 == 0, np.nan, data[name]) for name in ("y", "v1", "v2")}
+    assert len(jaxpn.estimate(data | blank, **QUICK).warnings) == 1
+
+
+@pytest.mark.parametrize("design", [{"strata": "v1"}, {"propensity": "e"}, {"propensity": "estimate"}])
+def test_a_site_with_its_own_allocation_gives_nothing_away(design):
+    e = np.where(DATA["v1"] > 0, 0.9, 0.1)
+    data = DATA | {"v1": DATA["v1"] > 0, "e": e, "x": np.random.default_rng(1).random(403) < e}
+    assert not jaxpn.estimate(data, **QUICK, **design).to_dict()["doubted"]
+
+
+def test_a_covariate_of_randomized_clusters_gives_nothing_away():
+    data = DATA | {"x": DATA["site"] % 2, "v1": np.random.default_rng(0).normal(size=40)[DATA["site"]]}
+    assert not jaxpn.estimate(data, **QUICK, cluster="site").warnings
+    copied = jaxpn.estimate(data | {"v1": data["x"]}, **QUICK, cluster="site")
+    assert "'v1' gives away the treatment" in copied.warnings[0]
+
+
+def test_an_outlier_that_hides_a_confounder_is_named():
+    data = trial(confounding=2.0)
+    data["v1"][0] = 1e7
+    assert "middle half of 'v1'" in jaxpn.estimate(data, **QUICK, propensity="estimate").warnings[0]
+
+
+def test_an_arm_without_events_has_no_risk_ratio_under_any_model():
+    result = jaxpn.estimate(DATA | {"y": DATA["y"] * DATA["x"]}, **QUICK, propensity="estimate")
+    assert result.effects["risk_ratio"] == {"estimate": None, "interval": None}

@@ -107,3 +107,17 @@ def test_skewed_clusters_are_covered():
         result = jaxpn.estimate({"x": site < 22, "y": y}, treatment="x", outcome="y", cluster=site)
         covered.append(result.interval()[0] <= 1 - control / treated)
     assert np.mean(covered) >= 0.94 and "Clusters are few" in result.warnings[0]
+
+
+@pytest.mark.parametrize("risks", [(0.0, 1.0), (0.4, 0.1), (1.0, 1.0)])
+def test_single_precision_agrees_where_a_variance_vanishes(risks):
+    x = np.arange(2000) % 2
+    y = np.random.default_rng(0).random(2000) < np.where(x, *risks[::-1])
+
+    def answer():
+        bounds = jaxpn.core.from_risks(x, y, np.tile(risks, (2000, 1))).bounds
+        return [*np.asarray(jaxpn.core.limits(bounds).interval), float(jaxpn.core.pvalue(bounds))]
+
+    single = answer()
+    with jax.enable_x64(True):
+        assert single == pytest.approx(answer(), abs=1e-4)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from plain import QUICK, numbers, take, trial
@@ -42,10 +43,18 @@ def test_a_site_that_confounds_is_seen_by_subgroups_and_mended_by_strata():
     data = sites()
     naive, mended = (jaxpn.estimate(data, **ARMS, by="site", strata=own) for own in (None, "site"))
     assert naive.interval()[0] > 0.3 and "differs between the subgroups of 'site'" in naive.warnings[0]
-    assert "Draw no conclusion" in " ".join(str(naive).split())
+    assert "Draw no conclusion" in " ".join(str(naive).split()) and naive.to_dict()["doubted"]
+    assert naive.table()["doubted"].to_list() == [True, False, False]
     assert mended.interval()[0] == 0 and not any("differs" in text for text in mended.warnings)
     assert "at random within each stratum (site)" in " ".join(mended.to_dict()["assumptions"])
     assert not jaxpn.estimate(data, **ARMS, by="sex").warnings
+
+
+def test_columns_may_have_any_kind_of_name():
+    frame = pd.DataFrame(sites()).rename(columns={"site": 0, "sex": 1})
+    result = jaxpn.estimate(frame, **ARMS, strata=frame.columns[2:])
+    assert result.raw == jaxpn.estimate(sites(), **ARMS, strata=["site", "sex", "sex"]).raw
+    assert "(0, 1)" in result.to_dict()["assumptions"][0]
 
 
 def test_matched_pairs_cover():
@@ -91,7 +100,7 @@ def test_strata_work_with_covariates_and_from_the_command(command, tmp_path):
         ({"strata": ["site", "y"]}, "outcome 'y' cannot also serve as strata"),
         ({"strata": np.arange(450)}, "No stratum of .* holds both arms.*cluster="),
         ({"strata": np.where(np.arange(450) == 3, np.nan, 1)}, "missing in row 4.*strata="),
-        ({"strata": ["north", "south"] * 3}, "6 values but the data has 450 rows"),
+        ({"strata": ["north", "south"] * 10}, "20 values but the data has 450 rows"),
     ],
 )
 def test_bad_strata_are_refused_by_name(options, message):

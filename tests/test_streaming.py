@@ -74,3 +74,9 @@ def test_a_category_and_a_fault_in_the_last_file_are_seen(tmp_path):
         jaxpn.estimate(write(data, tmp_path), **QUICK, training_rows=500)
     with pytest.raises(jaxpn.InputError, match="cannot be an array"):
         jaxpn.estimate(tmp_path, **COLUMNS, weights=data["w"])
+
+
+def test_a_file_without_any_subgroup_label_counts_overall(tmp_path):
+    data = trial(3000) | {"side": [row % 2 if row < 2500 else None for row in range(3000)]}
+    result = jaxpn.estimate(write(data, tmp_path), **GIVEN, by="side")
+    assert result.n == 3000 and [own.n for own in result.groups.values()] == [1250, 1250]

@@ -1,14 +1,16 @@
 """Look for designs on which the default interval misses without a warning.
 
-Every random design gets a few trials. The worst are then run again, on fresh seeds, because the worst of many
-noisy rates is too high. Run: python -m bench.studies.search [first design] [designs]
+Every random design gets a few trials. Those that miss too often are run again, on fresh seeds, because the
+worst of many noisy rates is too high.
+
+Run: python -m bench.studies.search [first design] [designs]
 """
 
 import json
 import multiprocessing
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -17,13 +19,12 @@ from bench.studies import FOLDER, pair, show
 from bench.studies.random_designs import RandomDesign
 
 DESIGNS = 200
-RERUN = 16
 TRIALS = {"screen": (100, 60), "fresh": (1000, 400)}  # with a known design, and with a fitted propensity
 LIMIT = 0.07
 
 
 def trials(number: int, stage: str) -> np.ndarray:
-    """For each trial: how far each limit lies inside its bound and from its estimate, and if it warned."""
+    """For each trial: how far each limit lies inside its bound, and whether it warned."""
     saved = FOLDER / "search" / f"{number}-{stage}.json"
     if not saved.exists():
         warnings.simplefilter("ignore", jaxpn.AnalysisWarning)
@@ -36,24 +37,17 @@ def trials(number: int, stage: str) -> np.ndarray:
             except jaxpn.InputError:  # no exposed case, say; a refusal is no answer
                 continue
             low, high = result.interval()
-            reaches = result.lower - low, high - result.upper
-            found.append([low - lower, upper - high, *reaches, bool(result.warnings)])
+            found.append([low - lower, upper - high, bool(result.warnings)])
         saved.parent.mkdir(parents=True, exist_ok=True)
         saved.with_suffix(".part").write_text(json.dumps(found))
         saved.with_suffix(".part").replace(saved)
-    return np.reshape(json.loads(saved.read_text()), (-1, 5))
+    return np.reshape(json.loads(saved.read_text()), (-1, 3))
 
 
 def misses(found: np.ndarray, *, unwarned: bool = True) -> np.ndarray:
     """How often the interval left out each bound."""
-    missed = (found[:, :2] > 1e-8) & ~(unwarned & (found[:, 4:] > 0))
+    missed = (found[:, :2] > 1e-8) & ~(unwarned & (found[:, 2:] > 0))
     return missed.sum(0) / max(len(found), 1)
-
-
-def suspicion(found: np.ndarray) -> float:
-    """Near misses count too, which tells more from few trials than the misses alone."""
-    near = (found[:, :2] > -0.25 * found[:, 2:4] + 1e-8) & (found[:, 2:4] > 0) & (found[:, 4:] == 0)
-    return float((misses(found) + near.sum(0) / max(len(found), 1) / 2).max())
 
 
 def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> None:
@@ -69,7 +63,7 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
             len(found),
             rates[1],
             error,
-            found[:, 4].mean(),
+            found[:, 2].mean(),
         ]
 
     header = ["number", "design", "L, U", "screened", "fresh trials", "unwarned misses", "error", "warned"]
@@ -79,7 +73,7 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
 
     def summary(title: str, numbers: list[int]) -> list[object]:
         each = [screened[number] for number in numbers if len(screened[number])]
-        warned = np.array([found[:, 4].mean() for found in each])
+        warned = np.array([found[:, 2].mean() for found in each])
         rates = (np.mean([misses(own, unwarned=quiet) for own in each], axis=0) for quiet in (False, True))
         return [title, len(each), *map(pair, rates), warned.mean(), int((warned > 0.1).sum())]
 
@@ -91,14 +85,14 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
 
 def main(first: int = 0, count: int = DESIGNS) -> None:
     # A process for every few designs, because each design leaves its compiled programs in memory.
-    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=25)
+    pool = multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=25)
 
     def run(numbers: list[int], stage: str) -> dict[int, np.ndarray]:
-        return dict(zip(numbers, pool.map(trials, numbers, [stage] * len(numbers)), strict=True))
+        return dict(zip(numbers, pool.map(partial(trials, stage=stage), numbers, 1), strict=True))
 
     with pool:
         screened = run(list(range(first, first + count)), "screen")
-        fresh = run(sorted(screened, key=lambda number: -suspicion(screened[number]))[:RERUN], "fresh")
+        fresh = run([number for number, found in screened.items() if misses(found).max() > LIMIT], "fresh")
     report(screened, fresh)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpn._data.encoder import Encoder
 
-_TOLERANCE = 0.25  # a giveaway's two rates of error add up to at most this
+_TOLERANCE = 0.25  # a noisy giveaway's two rates of error add up to at most this
 _PLAUSIBLE = 0.45  # and are beyond doubt below this, which a covariate fixed beforehand seldom reaches
 _NEAR_PERFECT = 0.05  # of the rarer class: with so few errors it is enough to rule out chance
 _FALSE_ALARM = 1e-4  # the chance of naming any covariate when none is related to the target
@@ -21,8 +21,11 @@ class _Rule(NamedTuple):
     log_tried: float
 
 
-def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder) -> list[str]:
-    """The covariates from which a threshold, or a choice of values, (almost) recovers a 0/1 target."""
+def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder, *, noisy: bool = False) -> list[str]:
+    """The covariates from which a threshold, or a choice of values, (almost) recovers a 0/1 target.
+
+    With `noisy`, also those that err more often, yet less than an honest predictor would.
+    """
     target = np.asarray(target)
     v, target = np.asarray(v)[: len(target)], target == 1
     n, ones = len(target), int(np.count_nonzero(target))
@@ -43,7 +46,8 @@ def giveaways(v: np.ndarray, target: np.ndarray, encoder: Encoder) -> list[str]:
             if log_tried + log_chance < math.log(_FALSE_ALARM):
                 return True
         variance = _PLAUSIBLE / 2 * (1 - _PLAUSIBLE / 2) * (1 / ones + 1 / (n - ones))
-        return rule.rates <= _TOLERANCE and (_PLAUSIBLE - rule.rates) ** 2 > 2 * variance * (log_tried + 2)
+        beyond_doubt = (_PLAUSIBLE - rule.rates) ** 2 > 2 * variance * (log_tried + 2)
+        return noisy and rule.rates <= _TOLERANCE and beyond_doubt
 
     sample = v[screen]
     return [

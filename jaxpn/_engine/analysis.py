@@ -28,6 +28,7 @@ from jaxpn._progress import progress
 from jaxpn._runtime import local_devices
 from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner, for_observational
+from jaxpn.learners._screened import unseen_bias
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
 
@@ -113,8 +114,8 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         static = {"folds": folds, "repeats": repeats, "fit_treatment": estimated, "outcome_given": given}
         return fit_models(split, sample, devices, learner, **static) if fits else Fitted(Models(None, None))
 
-    def conclude(sums: Sums, clusters: Clusters | None) -> Estimate:
-        arrays = sums, arms if method == "wald" else None, estimand, census.is_simple, clusters
+    def conclude(sums: Sums, clusters: Clusters | None, bias: float = 0.0) -> Estimate:
+        arrays = sums, arms if method == "wald" else None, estimand, census.is_simple, clusters, bias
         return programs.conclude(*arrays, method=request.method, fitted=adjusted)
 
     with progress("Fitting"):
@@ -136,7 +137,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
         totals = scorer.run(fitted, nuisance, method, advance)
     hosts.privately(lambda: _require_risks(totals, learner))
-    found = jax.device_get(conclude(totals.sums, totals.clusters))
+    found = jax.device_get(conclude(totals.sums, totals.clusters, unseen_bias(fitted.models.treatment)))
     if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
         raise Unanswerable("The weights leave no exposed case to speak of. Check them, and the propensity.")
     if given:

@@ -13,6 +13,7 @@ from jaxpn._engine.cohort import Cohort, Piece
 from jaxpn._engine.independence import both_tails, dependence
 from jaxpn._engine.training import Sample, spread_rows
 from jaxpn._errors import InputError
+from jaxpn.learners._terms import REACH
 
 _MOST_ROWS = 2**13
 _FALSE_ALARM = 0.01
@@ -66,14 +67,17 @@ class Attrition:
                 v, x = [*v, encoder.transform(table)], [*x, arms]
             except InputError:  # a bad value in a dropped row harms no answer
                 continue
-        columns, arm = np.concatenate(v).clip(-4, 4), np.concatenate(x)
+        columns, arm = np.concatenate(v).clip(-REACH, REACH), np.concatenate(x)
         unseen = np.arange(len(arm)) >= len(rows)
         # A bend, or slopes that differ by arm, would hide from a plain comparison of means.
+        known = np.tile(columns != 0, 3)  # the encoder gives a blank cell the average, exactly 0
         columns = np.hstack([columns, np.abs(columns), columns * (2 * arm[:, None] - 1)])
         member = np.stack([arm == 0, arm == 1]) * 1.0
-        sizes, missing, sums = hosts.add((member.sum(1), member @ unseen, member @ columns))
-        sizes = np.maximum(sizes, 1)
-        found = dependence(columns - (sums / sizes[:, None])[arm], unseen, (missing / sizes)[arm])
+        sizes, missing, counts, sums = hosts.add(
+            (member.sum(1), member @ unseen, member @ known, member @ columns)
+        )
+        centred = (columns - (sums / np.maximum(counts, 1))[arm]) * known
+        found = dependence(centred, unseen, (missing / np.maximum(sizes, 1))[arm])
         if found.pvalue < _FALSE_ALARM:
             names = (encoder.columns[j % encoder.width] for j in found.strongest())
             yield listing(map(quote, dict.fromkeys(names)), 3)

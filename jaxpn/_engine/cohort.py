@@ -143,7 +143,7 @@ class Cohort:
         if columns.control_risk is not None and columns.treated_risk is not None:
             risks = np.stack([_risk(table, columns.control_risk), _risk(table, columns.treated_risk)], axis=1)
         cluster, fold = (_keys(table, getattr(columns, role), role) for role in ("cluster", "folds"))
-        if groups and columns.by is not None:
+        if self.group is None and columns.by is not None:
             codes, values = group_labels = labels(table, columns.by)
             groups |= dict(zip(values, np.bincount(codes + 1, minlength=1)[1:].tolist(), strict=True))
         design = weight, propensity, cluster, fold, risks, stratum, stratum_risks

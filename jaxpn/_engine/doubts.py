@@ -31,20 +31,43 @@ def of_design(cohort: Cohort, census: Census, sample: Sample) -> Iterator[str]:
         rows = np.flatnonzero(among)
         return rows[spread_rows(len(rows), most, 0)]
 
-    def given_away(target: np.ndarray) -> list[str]:
+    def given_away(target: np.ndarray, among: np.ndarray, noisy: bool) -> list[str]:
         # Each class is thinned on its own, so that a rare one stays whole.
-        rows = np.concatenate([pick(in_use & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
-        return giveaways(block.v.take(rows, 0), target[rows], encoder)
+        rows = np.concatenate([pick(among & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
+        return giveaways(block.v.take(rows, 0), target[rows], encoder, noisy=noisy)
 
-    everyone = hosts.gather(lambda: [given_away(block.x), given_away(block.y)])
+    assigned = in_use & (not census.varies)  # where the stated chance varies, a covariate may well show it
+    if census.cluster_keys is not None:  # a cluster's rows share one draw of the arm
+        firsts = np.unique(np.where(assigned, 2 * block.unit.astype(int) + block.x, -1), return_index=True)[1]
+        assigned &= np.isin(np.arange(len(assigned)), firsts)
+    everyone = hosts.gather(lambda: [given_away(block.x, assigned, False), given_away(block.y, in_use, True)])
     for index, role in enumerate(("treatment", "outcome")):
         for name in dict.fromkeys(name for own in everyone for name in own[index]):
             yield (
                 f"The covariate {quote(name)} gives away the {role}. Covariates must be fixed before the "
                 "exposure, and leave both arms possible. If this one is not, the answer is wrong: drop it."
             )
-    if census.assignment != "estimated":
-        yield from _of_assignment(cohort, census, take_rows(block, pick(in_use, _TESTED_ROWS)), encoder)
+    tested = take_rows(block, pick(in_use, _TESTED_ROWS))
+    if census.assignment == "estimated":
+        yield from _of_scales(tested.v, encoder)
+    else:
+        yield from _of_assignment(cohort, census, tested, encoder)
+
+
+def _of_scales(v: np.ndarray, encoder: Encoder) -> Iterator[str]:
+    """Covariates whose few extreme values leave the rest too close together for any learner to tell apart."""
+
+    def squeezed() -> list[str]:
+        middle = np.sort(v[:: 1 + len(v) // 1024], axis=0)
+        middle = middle[len(middle) // 4 : len(middle) - len(middle) // 4]
+        gaps = np.diff(middle, axis=0)
+        return [encoder.columns[j] for j in np.flatnonzero((gaps.sum(0) < 0.1) & ((gaps > 0).sum(0) >= 3))]
+
+    for name in dict.fromkeys(name for own in hosts.gather(squeezed) for name in own):
+        yield (
+            f"The middle half of {quote(name)} spans under a tenth of its standard deviation, so the models "
+            "barely adjust for it and the answer may be wrong. Correct its outliers, or use its logarithm."
+        )
 
 
 def _of_assignment(cohort: Cohort, census: Census, block: Block, encoder: Encoder) -> Iterator[str]:

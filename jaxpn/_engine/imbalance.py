@@ -15,12 +15,12 @@ from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
 from jaxpn._engine.independence import within_clusters
 from jaxpn._engine.scoring import Inspected
+from jaxpn.learners._terms import COARSE_STEPS, REACH
 
 _FALSE_ALARM = 0.1  # by a union bound, several times what happens
 _TOLERATED_BIAS = 0.25  # standard errors
 _SHORTLIST = 8
-_STEPS = np.linspace(-1.5, 1.5, 7)
-_SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(_STEPS)]
+_SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
 _JOINT_TEST_WIDTH = 200
 
 
@@ -31,7 +31,7 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str 
     residuals = np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight
     residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
     clusters = None if census.cluster_keys is None else block.unit
-    centred = _centred(np.clip(block.v, -4, 4).T.astype(np.float32))
+    centred = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
     labels = np.full(len(x), -1) if block.group is None else block.group
     groups = _centred(1.0 * (np.arange(len(census.groups))[:, None] == labels))
 
@@ -70,7 +70,7 @@ def _centred(terms: np.ndarray) -> np.ndarray:
 
 def _shapes(column: np.ndarray) -> np.ndarray:
     """A centred column, and what its bends and steps add to it."""
-    shapes = _centred(np.stack([column**2, np.abs(column), *(column > _STEPS[:, None])]))
+    shapes = _centred(np.stack([column**2, np.abs(column), *(column > COARSE_STEPS[:, None])]))
     shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
     return np.vstack([column, shapes * ((shapes**2).sum(1, keepdims=True) > 1e-6 * len(column))])
 

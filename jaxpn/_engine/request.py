@@ -20,6 +20,7 @@ from jaxpn._options import (
 from jaxpn.learners._choice import describe
 
 MOST_FOLDS = 1000
+_MOST_STRATA_COLUMNS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class Request:
                     'between 0 and 1, a column, or "estimate".'
                 )
             checked["propensity"] = float(self.propensity)
-        if isinstance(self.strata, list | tuple) and not self.strata:
+        if is_array(self.strata) and not len(self.strata):
             checked["strata"] = None
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -93,11 +94,10 @@ class Request:
         return isinstance(self.learner, str) and self.learner == "auto"
 
     @property
-    def strata_names(self) -> tuple[str, ...]:
+    def strata_names(self) -> tuple[Any, ...]:
         """Empty if there are no strata, or if they are an array of labels."""
-        listed = _names(self.strata) if isinstance(self.strata, str | list | tuple | set) else ()
-        are_names = all(isinstance(name, str) for name in listed) and len(set(listed)) == len(listed)
-        return listed if are_names else ()
+        is_labels = is_array(self.strata) and len(self.strata) > _MOST_STRATA_COLUMNS
+        return () if is_labels else tuple(dict.fromkeys(_names(self.strata)))
 
     def _refuse_combinations(self) -> None:
         if self.strata is not None and self.propensity is not None:

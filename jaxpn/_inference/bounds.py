@@ -56,6 +56,7 @@ def summarize(
     estimand: Estimand,
     simple: ArrayLike,
     clusters: Clusters | None,
+    bias: ArrayLike = 0.0,
     *,
     method: str,
     fitted: bool = True,
@@ -64,7 +65,7 @@ def summarize(
 
     For `wald`, `arms` holds the weight in each (split, fold, x, y). `simple` says that rows are unweighted,
     unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
-    `fitted`, the answer is the one without covariates.
+    `fitted`, the answer is the one without covariates. The score test allows for `bias`.
     """
     units = clusters or Clusters(sums.gram, sums.size, jnp.inf, jnp.inf)
     count = units.size[0].sum()
@@ -92,7 +93,7 @@ def summarize(
             design_effect = jnp.maximum(jnp.where(by_row > 0, variance / by_row, mean_size), 1)
         terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
         spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
-        design = design_effect, units.arm_df, estimand, exact
+        design = design_effect, units.arm_df, estimand, exact, bias
         test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, *design)
         return Bounds(raw, _sqrt(variance), df, test, no_tie)
 

@@ -41,6 +41,7 @@ class ScoreTest(NamedTuple):
     exact: Array  # the variance may also shrink at the hypothesis, which makes this Koopman's test
     slack: Array  # standard errors of the correction to forgo
     df: Array
+    allowance: Array  # standard errors of bias, toward the inside of the bounds
     growth: Array  # how much faster than a binomial's the variance moves with the rates
 
     @classmethod
@@ -54,8 +55,12 @@ class ScoreTest(NamedTuple):
         df: Array,
         estimand: Estimand,
         exact: ArrayLike,
+        bias: ArrayLike,
     ) -> "ScoreTest":
-        """Build from rows of `Sums.cells`: that of all rows, and those with d = 1 for each bound."""
+        """Build from rows of `Sums.cells`: that of all rows, and those with d = 1 for each bound.
+
+        The average effect, in the user's labels, may be too high by `bias` standard errors.
+        """
         target, treated_mass = everyone[6].sum(), everyone[3].sum()
         ruled_share = ruled[:, 6].sum(-1) / target
         arms = jnp.concatenate([everyone[None, :6], ruled[:, :6]]).reshape(3, 2, 3, -1)
@@ -78,10 +83,11 @@ class ScoreTest(NamedTuple):
         slack = jnp.full(2, jnp.where(exact, of_table, _SLACK), rate.dtype)
         # The part that clusters add grows as it would if their log-odds were normal.
         growth = 1 + 2 * (1 - 1 / design_effect)
+        bias = jnp.where(estimand.swap_arms ^ estimand.swap_outcome, -1, 1) * bias
+        allowance = jnp.maximum(jnp.stack([bias, -bias]), 0).astype(rate.dtype)
         flags = (jnp.broadcast_to(flag, 2) for flag in (_IS_LOWER, estimand.conditional, exact))
-        return cls(
-            mean, covariance, size, rate, share, step, *flags, slack, jnp.full_like(growth, df), growth
-        )  # type: ignore[call-arg]
+        corrections = slack, jnp.full_like(growth, df), allowance, growth
+        return cls(mean, covariance, size, rate, share, step, *flags, *corrections)  # type: ignore[call-arg]
 
 
 def _heaviest_sizes(arms: Array) -> Array:
@@ -123,11 +129,12 @@ def _statistic(test: ScoreTest, value: Array) -> Array:
     z = jnp.where(gap == 0, 0, gap / jnp.sqrt(variance))
 
     # Covariates that explain part of the variance explain part of the skewness too.
-    spread = jnp.maximum(binomial.sum((0, 1)), 1e-30)
-    larger, error = jnp.maximum(variance, spread), jnp.sqrt(jnp.maximum(variance, 1e-30))
+    least = jnp.finfo(gap.dtype).tiny ** 0.5  # XLA may multiply two divisors, which must not underflow
+    spread = jnp.maximum(binomial.sum((0, 1)), least)
+    larger, error = jnp.maximum(variance, spread), jnp.sqrt(jnp.maximum(variance, least))
     skewness = test.growth * (binomial * pull * (2 * rate - 1)).sum((0, 1)) / larger / jnp.sqrt(larger)
     step = (binomial * jnp.abs(sign * test.step)).sum((0, 1)) / spread
-    return jnp.minimum(z, corrected_deviate(gap / error, step / error, skewness) + test.slack)
+    return jnp.fmin(z, corrected_deviate(gap / error, step / error, skewness) + test.slack) - test.allowance
 
 
 def _constrained_rate(rate: Array, pull: Array) -> Array:

@@ -32,6 +32,7 @@ def frame(results: Mapping[str, "Result"]) -> "pl.DataFrame":
                 for name, pair in pairs.items()
                 for i, end in enumerate(("low", "high"))
             },
+            "doubted": result._analysis.is_doubted,
         }
 
     rows = [

@@ -59,7 +59,7 @@ def assumptions(result: "Result") -> list[str]:
     settings, analysis = result._settings, result._analysis
     propensity, found = settings.get("propensity"), []
     if strata := settings.get("strata"):
-        within = strata if isinstance(strata, str) else ", ".join(strata)
+        within = "as given" if isinstance(strata, str) else ", ".join(map(str, strata))
         found.append(f"The exposure was assigned at random within each stratum ({within}), at its own rate.")
     elif propensity is None:
         found.append("The exposure was assigned at random, with the same chance for everyone.")

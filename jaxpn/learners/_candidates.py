@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxpn.learners._base import Rows, length, total
-from jaxpn.learners._terms import LINE, ONE, REACH, SIGN, SIZE, STEP, WAVES, Terms
+from jaxpn.learners._terms import COARSE_STEPS, LINE, ONE, REACH, SIGN, SIZE, STEP, WAVES, Terms
 
 Joint = Callable[[Array, Array], Array]  # candidates' products with the residuals, and norms -> evidence
 
 _BINS = 512
-_COARSE_STEPS = np.linspace(-1.5, 1.5, 7, dtype=np.float32)
 _KNOTS = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95], np.float32)  # quantiles
 _MIXED_KINDS = np.array(  # of a pair's first factor, and of its second
     [
@@ -30,7 +29,7 @@ def shortlist(rows: Rows, residuals: Array, places: int, joint: Joint) -> Terms:
     columns, width = jnp.clip(rows.v.T, -REACH, REACH), rows.v.shape[1]
     weighted, index = residuals * rows.weight[None], np.arange(width)[:, None]
 
-    steps = Terms.of(index, index, (LINE, ONE), _COARSE_STEPS[None], _COARSE_STEPS[None] + STEP)
+    steps = Terms.of(index, index, (LINE, ONE), COARSE_STEPS[None], COARSE_STEPS[None] + STEP)
     bends = Terms.of(index, index, (SIZE, np.array([[ONE, SIZE]])), 0)
     shapes = jnp.concatenate(
         [own.values(columns).reshape(width, -1, len(rows.x)) for own in (steps, bends, _waves(index, width))],

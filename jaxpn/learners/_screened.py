@@ -1,5 +1,6 @@
 """The default for observational data: logistic models on the columns and the terms that screening finds."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxpn._hashing import seed_of
-from jaxpn.learners._base import BuiltIn, Rows, arm_rates, as_treatment, length, thin, total
+from jaxpn.learners._base import BuiltIn, Params, Rows, arm_rates, as_treatment, length, thin, total
 from jaxpn.learners._linear import fit_ridge
 from jaxpn.learners._log_loss import log_odds
 from jaxpn.learners._screening import Screen, confounding, screen
 
+_BIAS_PER_LEAN, _LEAN_BY_CHANCE = 2.0, 0.15  # set by simulation
 _LEAST_PENALTY = 0.5
 _MOST_PENALTY = 1000.0  # so that a large sample outweighs it
 
@@ -47,6 +49,17 @@ class _Jointly(Screened):
         return _fit(found, rows, by_arm=True), _fit(found, as_treatment(rows), by_arm=False)
 
 
+def unseen_bias(params: Params) -> float:
+    """The bias of the average effect to allow for, in standard errors, given every fold's parameters.
+
+    A term that is only just found is missed or shrunk in some folds, and has fellows that none finds.
+    """
+    if not isinstance(params, ScreenedParams):
+        return 0.0
+    lean = float(np.mean(params.screen.lean))
+    return math.copysign(_BIAS_PER_LEAN * max(abs(lean) - _LEAN_BY_CHANCE, 0), lean)
+
+
 def _screen(key: Array, rows: Rows) -> Screen:
     most = int(np.clip(min(length(rows) // 4, 2**21 // rows.v.shape[1]), 2**13, 2**15))
     return screen(thin(rows, seed_of(key), most))
@@ -61,12 +74,12 @@ def _fit(found: Screen, rows: Rows, *, by_arm: bool) -> ScreenedParams:
         """By empirical Bayes. Signal over noise is the term's own, or else that of the median column."""
         usual = jnp.maximum(jnp.median(evidence[:width]) / median - 1.2, 0.05)
         # It grows smoothly, because half of a doubtful term removes three quarters of its bias.
-        own = jnp.minimum(jnp.exp(jnp.minimum(evidence - found.by_chance - handicap, 99) / 4), evidence)
+        own = jnp.minimum(jnp.exp(jnp.minimum(evidence - found.by_chance - handicap, 99) / 3), evidence)
         signal = jnp.maximum(own, usual * (np.arange(len(own)) < width) + 1e-3)
         return jnp.clip(information * found.information / signal, _LEAST_PENALTY, _MOST_PENALTY)
 
     # 1.1 and 0.45 are the medians of these kinds of evidence where no column matters.
-    on_means = penalties(control + treated, confounding(found.evidence), 1.1, 0)
+    on_means = penalties(control + treated, confounding(found.evidence), 1.1, 1)
     on_differences = penalties(control * treated / (control + treated), found.evidence[2], 0.9, 4)
     kernel = fit_ridge(rows, found.features, on_means, on_differences if by_arm else on_differences[:0])
     return ScreenedParams(found, kernel)

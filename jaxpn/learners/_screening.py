@@ -19,7 +19,8 @@ from jaxpn.learners._solve import identity
 from jaxpn.learners._terms import STEP, Terms, term_count
 
 _STEP_HANDICAP = np.float32(3)  # a step is the best of many thresholds
-_DOUBTFUL = 4.5  # so far under what chance gives, a term is still taken, to be shrunk
+_DOUBTFUL = 6.5  # so far under what chance gives, a term is still taken, to be shrunk
+_PLAIN_TO_SEE = 20.0  # a product of two z, beyond which a term is found and fitted well
 _MODIFIER_HANDICAP = 6.0  # a term that only modifies the effect confounds nothing
 
 
@@ -32,6 +33,7 @@ class Screen(NamedTuple):
     evidence: Array  # (3, columns + terms) squared z: for the treatment, the outcome and a modified effect
     by_chance: Array  # the evidence that the best of so many would have if none mattered
     information: Array  # the share of each one's variance that the others leave unexplained
+    lean: Array  # how far terms near the limit of detection confound, in standard errors of the effect
 
     def features(self, v: Array) -> Array:
         scaled = (self.terms.values(v.T) - self.centres[:, None]) * self.factors[:, None]
@@ -39,6 +41,8 @@ class Screen(NamedTuple):
 
 
 def screen(rows: Rows) -> Screen:
+    # A confounder shows in light rows as well as in heavy ones, which would only add noise to the search.
+    rows = dataclasses.replace(rows, weight=jnp.minimum(rows.weight, 1))
     n, width = length(rows), rows.v.shape[1]
     places = 6 if n <= 256 else 12 if n <= 2048 else 16 if n <= 2**14 else 24
     columns, rates = rows.v.T, arm_rates(rows)
@@ -69,7 +73,7 @@ def screen(rows: Rows) -> Screen:
     )
     gram = _gram(rows, jnp.concatenate([columns, candidates.values(columns)]), residuals)
     is_candidate = np.arange(len(gram) - 3) > width
-    by_chance = 1 + 2 * math.log(term_count(width))
+    by_chance = 3 + 2 * math.log(term_count(width))
     handicap = jnp.pad(_STEP_HANDICAP * (candidates.high - candidates.low < 2 * STEP), (1 + width, 0))
 
     def choose(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -91,6 +95,9 @@ def screen(rows: Rows) -> Screen:
     evidence = jnp.maximum(evidence, jnp.pad(coefficients_of(linear, lines, 2)[0], ((0, 1), (0, places))))
     centres = gram[0, chosen] / size
     variances = jnp.maximum(jnp.diagonal(gram)[chosen] / size - centres**2, 1e-6)
+    pulls = jnp.where(
+        taken, jnp.sign(swept[-3, chosen] * swept[-2, chosen]) * jnp.sqrt(evidence[:2, width:].prod(0)), 0
+    )
     return Screen(
         jax.tree.map(lambda field: field[chosen - 1 - width], candidates),
         centres,
@@ -98,6 +105,7 @@ def screen(rows: Rows) -> Screen:
         evidence,
         jnp.concatenate([np.full(width, 2 * math.log(1 + width), np.float32), by_chance + handicap[chosen]]),
         norms * jnp.concatenate([jnp.ones(width, np.float32), taken / variances]) / size,
+        (pulls * jnp.exp(-jnp.abs(pulls) / _PLAIN_TO_SEE)).sum() / jnp.sqrt(effective),
     )
 
 

@@ -11,6 +11,7 @@ from jax import Array
 ONE, LINE, SIGN, SIZE = range(4)  # what a factor takes of its column: nothing, all, its sign or its size
 WAVES = 4  # copies of the columns that follow them: the sine and cosine of 2v and 3v, for bends that turn
 REACH = 4.0  # standard deviations; a term stays flat beyond, so that an outlier cannot steer it
+COARSE_STEPS = np.linspace(-1.5, 1.5, 7, dtype=np.float32)  # thresholds for a first look
 STEP = 1e-3  # a ramp so short is a step
 
 
