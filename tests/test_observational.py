@@ -26,6 +26,8 @@ SHAPES = {
     "step": lambda v: 2 * (np.abs(v[3] - 0.2) > 0.7) - 1,
     "wave": lambda v: 1.3 * np.sin(2.5 * v[4]),
     "corner": lambda v: 0.9 * np.sign((v[5] - 0.3) * (v[6] + 0.2)),
+    "weak": lambda v: 0.25 * (v[0] * v[1] + v[2] * v[3] + 0.7 * v[4] ** 2 - 0.7),
+    "triple": lambda v: 1.5 * np.tanh(v[1] * v[4] * v[7]),
     "lines": lambda v: 0.25 * v.sum(0),
 }
 
@@ -44,7 +46,7 @@ def z(result):
     return plain.raw[0] / plain.lower_se
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", ["bend", "product", "step", "wave", "corner", "lines"])
 def test_the_default_learner_removes_the_confounding(shape):
     results = [jaxpn.estimate(study(shape, seed), **OBSERVED) for seed in range(12)]
     assert abs(np.mean([z(result) for result in results])) < 0.8
@@ -86,6 +88,11 @@ def test_confounding_that_remains_is_named_and_withholds_the_verdict(shape, name
     assert not jaxpn.estimate(study("lines"), **OBSERVED, learner="logistic").warnings
 
 
+def test_a_product_of_three_is_beyond_the_default_learner_but_named():
+    (warning,) = jaxpn.estimate(study("triple"), **OBSERVED).warnings
+    assert "the product of 'v1', 'v4' and 'v7'" in warning and "auto" not in warning
+
+
 def test_many_small_imbalances_add_up():
     rng = np.random.default_rng(0)
     v = rng.normal(size=(60, 1500))
@@ -123,3 +130,14 @@ def test_a_class_weighted_learner_is_calibrated(intercepts):
     assert abs(weighted.raw[0] - plain.raw[0]) < 0.5 * plain.lower_se
     assert abs(weighted.raw[0] - (1 - e @ control / (e @ treated))) < 3 * weighted.lower_se
     assert weighted.predict({"v": 0}).control_risk == pytest.approx(expit(intercepts[1]), abs=0.06)
+
+
+@pytest.mark.parametrize(("measure", "favoured"), [("pn", True), ("preventable", False)])
+def test_weak_confounders_move_only_the_limit_that_they_favour(measure, favoured, monkeypatch):
+    def mean_pvalue():
+        each = (jaxpn.estimate(study("weak", seed), **OBSERVED, measure=measure) for seed in range(6))
+        return np.mean([own.pvalue(0) for own in each])
+
+    allowed = mean_pvalue()
+    monkeypatch.setattr("jaxpn._engine.analysis.unseen_bias", lambda _: 0.0)
+    assert allowed > mean_pvalue() + 0.05 if favoured else allowed == mean_pvalue()

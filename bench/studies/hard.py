@@ -71,15 +71,8 @@ class Case(NamedTuple):
             saved.parent.mkdir(parents=True, exist_ok=True)
             saved.write_text(json.dumps([self.trial(number) for number in range(self.trials)]))
         (low, high, warned), lower = np.array(json.loads(saved.read_text())).T, self.lower_bound()
-        return [
-            self.name,
-            self.n,
-            self.trials,
-            lower,
-            np.mean(low <= lower),
-            np.mean(high - low),
-            warned.mean(),
-        ]
+        figures = np.mean([low <= lower, high - low, warned, (low > lower) * (1 - warned)], axis=1)
+        return [self.name, self.n, self.trials, lower, *figures]
 
 
 CASES = [
@@ -95,5 +88,5 @@ CASES = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxpn.AnalysisWarning)
-    header = ["design", "N", "trials", "true L", "covers L", "width", "warned"]
+    header = ["design", "N", "trials", "true L", "covers L", "width", "warned", "unwarned misses"]
     show("Hard designs, with all defaults", header, (case.row() for case in CASES))

@@ -18,6 +18,8 @@ from jaxpn._engine.scoring import Inspected
 from jaxpn.learners._terms import COARSE_STEPS, REACH
 
 _FALSE_ALARM = 0.1  # by a union bound, several times what happens
+_FALSE_ALARM_OF_TRIPLES = 0.002
+_TRIPLES_UP_TO_WIDTH = 32
 _TOLERATED_BIAS = 0.25  # standard errors
 _SHORTLIST = 8
 _SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
@@ -38,27 +40,40 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str 
     def sums(terms: np.ndarray) -> np.ndarray:
         return np.stack([residuals @ terms.T, residuals**2 @ (terms**2).T])
 
-    pairs = np.triu_indices(len(names), 1)
-    products = [[((centred * own) ** k @ centred.T**k)[pairs] for own in residuals] for k in (1, 2)]
-    naive = np.concatenate([*(sums(_shapes(column)) for column in centred), products, sums(groups)], axis=-1)
+    def times_each_column(factors: np.ndarray) -> np.ndarray:
+        return np.array([[(factors * own) ** k @ centred.T**k for own in residuals] for k in (1, 2)])
+
+    first, second = np.triu_indices(len(names), 1)
+    parts = [sums(_shapes(column)) for column in centred]
+    parts += [sums(groups), times_each_column(centred)[..., first, second]]
+    products, common = np.transpose([first, second]).tolist(), sum(part.shape[-1] for part in parts)
+    if len(names) <= _TRIPLES_UP_TO_WIDTH:
+        pair, third = np.nonzero(second[:, None] < np.arange(len(names)))
+        parts.append(times_each_column(centred[first] * centred[second])[..., pair, third])
+        products += np.transpose([first[pair], second[pair], third]).tolist()
+    naive = np.concatenate(parts, axis=-1)
 
     def term(index: int) -> tuple[np.ndarray, str]:
         column, shape = divmod(index, len(_SHAPES))
         if column < len(names):
             return _shapes(centred[column])[shape], _SHAPES[shape].format(names[column])
-        if (index := index - len(names) * len(_SHAPES)) >= len(pairs[0]):
-            return groups[index - len(pairs[0])], quote(by)
-        first, second = pairs[0][index], pairs[1][index]
-        return centred[first] * centred[second], f"the product of {names[first]} and {names[second]}"
+        if (index := index - len(names) * len(_SHAPES)) < len(groups):
+            return groups[index], quote(by)
+        factors = products[index - len(groups)]
+        *others, last = (names[column] for column in factors)
+        return centred[factors].prod(0), f"the product of {', '.join(others)} and {last}"
 
-    # Only the likeliest few are worth a variance that allows for clusters.
-    values, words = zip(*map(term, np.argsort(-_bias(hosts.add(naive)))[:_SHORTLIST]), strict=True)
-    scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
-    biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
     # The product of two standard normals exceeds t with a chance of about exp(-t) / 4.
     material = _TOLERATED_BIAS * inspected / math.sqrt(census.n)
-    limit = max(math.log(naive.shape[-1] / _FALSE_ALARM), material)
-    if found := [words[index] for index in np.argsort(-biases) if biases[index] > limit]:
+    limits = np.full(naive.shape[-1], math.log(max(len(products), 1) / _FALSE_ALARM_OF_TRIPLES))
+    limits[:common] = math.log(common / _FALSE_ALARM)
+    limits = np.maximum(limits, material)
+    # Only the likeliest few are worth a variance that allows for clusters.
+    likeliest = np.argsort(limits - _bias(hosts.add(naive)))[:_SHORTLIST]
+    values, words = zip(*map(term, likeliest), strict=True)
+    scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
+    biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
+    if found := [words[j] for j in np.argsort(-biases) if biases[j] > limits[likeliest[j]]]:
         return listing(dict.fromkeys(found), 3)
     together = len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, clusters, material)
     return "many covariates at once" if together else None
