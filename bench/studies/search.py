@@ -21,6 +21,7 @@ from bench.studies.random_designs import RandomDesign
 DESIGNS = 200
 TRIALS = {"screen": (100, 60), "fresh": (1000, 400)}  # with a known design, and with a fitted propensity
 LIMIT = 0.07
+RERUN_FROM = 0.065
 
 
 def trials(number: int, stage: str) -> np.ndarray:
@@ -92,7 +93,9 @@ def main(first: int = 0, count: int = DESIGNS) -> None:
 
     with pool:
         screened = run(list(range(first, first + count)), "screen")
-        fresh = run([number for number, found in screened.items() if misses(found).max() > LIMIT], "fresh")
+        fresh = run(
+            [number for number, found in screened.items() if misses(found).max() > RERUN_FROM], "fresh"
+        )
     report(screened, fresh)
 
 
