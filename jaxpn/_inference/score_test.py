@@ -83,7 +83,7 @@ class ScoreTest(NamedTuple):
         slack = jnp.full(2, jnp.where(exact, of_table, _SLACK), rate.dtype)
         # The part that clusters add grows as it would if their log-odds were normal.
         growth = 1 + 2 * (1 - 1 / design_effect)
-        bias = jnp.where(estimand.swap_arms ^ estimand.swap_outcome, -1, 1) * bias
+        bias = jnp.where(estimand.swap_arms != estimand.swap_outcome, -1, 1) * bias
         allowance = jnp.maximum(jnp.stack([bias, -bias]), 0).astype(rate.dtype)
         flags = (jnp.broadcast_to(flag, 2) for flag in (_IS_LOWER, estimand.conditional, exact))
         corrections = slack, jnp.full_like(growth, df), allowance, growth
