@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,7 +26,12 @@ TOLERANCE = 1e-10
 _STRATA = 6
 _PAPER_NODES = 20
 _ATOM_AXES = (1, 2, 3)
-_MODELS: dict[str, Model] = {"randomized": "randomized", "known": "known", "estimated": "nonparametric"}
+# A stratified design has the scores of an estimated propensity.
+_MODELS: dict[Assignment, Model] = {
+    "randomized": "randomized",
+    "known": "known",
+    "estimated": "nonparametric",
+}
 _TITLES = {
     "lower": "lower bound",
     "upper": "upper bound",
@@ -128,7 +133,7 @@ def _studies(laws: int, rng: np.random.Generator) -> Iterator[_Study]:
     def unweighted(setting: str, assignment: Assignment, prob: np.ndarray) -> _Study:
         return _Study(setting, assignment, prob, np.ones(prob.shape), np.ones(prob.shape[:2]))
 
-    for assignment in get_args(Assignment):
+    for assignment in _MODELS:
         plain = unweighted("random laws", assignment, np.stack([_law(assignment, rng) for _ in range(laws)]))
         members = rng.permuted(np.arange(_STRATA) < rng.integers(1, _STRATA, (laws, 1)), axis=1)
         yield plain
