@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxpn._data.asking import Ask
 from jaxpn._data.column import Column, Unreadable, from_levels, number_column
 from jaxpn._data.dates import mostly_dates, parse_date
 from jaxpn._data.numerals import decimal_evidence, parse_number, split_unit
@@ -25,13 +26,17 @@ class Conventions:
     thousands: str | None = None
     date_order: str | None = None
     na: tuple[str, ...] = ()
+    as_written: bool = False
     shown_decimal: str | None = None  # the mark that the file's unambiguous numbers use
     point_is_usual: bool = True  # false in a file with semicolons, where 1.234 may well be 1234
     notes: list[str] = field(default_factory=list)
 
+    def asked(self, ask: Ask) -> "Conventions":
+        return replace(self, na=(*self.na, *ask.na), as_written=self.as_written or ask.as_written)
+
     @cached_property
     def missing_words(self) -> frozenset[str]:
-        return MISSING_WORDS | set(map(fold, self.na))
+        return (frozenset([""]) if self.as_written else MISSING_WORDS) | set(map(fold, self.na))
 
     @cached_property
     def missing_numbers(self) -> set[Number]:
@@ -58,6 +63,8 @@ def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions:
             levels[i] = value
         return replace(from_levels(codes, levels), from_text=True)
 
+    if conventions.as_written:
+        return replace(spread(distinct), exact=True)
     try:
         if distinct and all(text.casefold() in ("true", "false") for text in distinct):
             return replace(spread(TRUTH[text.casefold()] for text in distinct), boolean=True)
@@ -78,7 +85,7 @@ def without_missing_codes(column: Column, conventions: Conventions) -> Column:
     words = set(map(fold, conventions.na))
     labelled = {code for code, label in column.labels.items() if fold(label) in words}
     if column.kind == "text":
-        gone = [i for i, level in enumerate(column.levels) if key(level) in labelled]
+        gone = [i for i, level in enumerate(column.levels) if key(level, column.exact) in labelled]
         return replace(column, data=np.where(np.isin(column.data, gone), -1, column.data)) if gone else column
     absent = column.missing().copy()
     with np.errstate(over="ignore"):

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxpn._data.counts import ValueCounts
 from jaxpn._data.doubts import doubts
-from jaxpn._data.matching import Observed, as_list
+from jaxpn._data.matching import Observed
 from jaxpn._data.numerals import parse_number
-from jaxpn._data.spelling import Number, Value, flag, fold, key, listing, quote
+from jaxpn._data.spelling import Number, Value, as_list, flag, fold, key, listing, quote
 from jaxpn._data.table import Table
 from jaxpn._data.values import as_numbers, refuse_infinities
 from jaxpn._errors import InputError

@@ -38,6 +38,9 @@ class Column:
     boolean: bool = False
     category: bool = False  # the source declares it categorical
     from_text: bool = False  # numbers parsed from text, of which another chunk may hold words
+    exact: bool = False  # text as written: spellings that differ in case are different values
+    order: Sequence[str] = ()  # the categories, if the source gives them in an order
+    title: str = ""  # the column's own label in a Stata, SPSS, SAS or R file
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Column":
         return replace(self, data=self.data[rows], absent=None if self.absent is None else self.absent[rows])
@@ -84,10 +87,10 @@ class Column:
             return codes, [date_text(days) for days in distinct.tolist()]
         return codes, list(scalars(distinct))
 
-    def as_text(self) -> "Column":
-        """The same values as a text column that holds no unused level."""
+    def compact(self) -> "Column":
+        """The same text column without its unused levels."""
         codes, levels = self.factorize()
-        return Column("text", codes, levels, category=self.category)
+        return replace(self, data=codes, levels=levels)
 
 
 def _distinct(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +173,8 @@ def join(parts: Sequence[Column]) -> Column:
         own_codes, own_levels = part.factorize()
         codes.append(np.where(own_codes < 0, -1, own_codes + len(levels)))
         levels += own_levels
-    return replace(from_levels(np.concatenate(codes), levels), category=first.category, labels=first.labels)
+    kept = {name: getattr(first, name) for name in ("category", "labels", "from_text", "exact", "order")}
+    return replace(from_levels(np.concatenate(codes), levels), **kept)
 
 
 def _exact_as_float(array: np.ndarray) -> bool:

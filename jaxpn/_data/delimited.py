@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxpn._data import grid
+from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, without_missing_codes
 from jaxpn._data.column import EXACT_FLOATS, Column
 from jaxpn._data.frames import to_column
@@ -195,14 +196,15 @@ def _read_regular(
     return Table(columns, Places.on_lines(name, lines), notes=conventions.notes)
 
 
-def _large_column(name: str, cells: Any, conventions: Conventions) -> Column:
+def _large_column(name: str, cells: Any, conventions: Conventions, ask: Ask) -> Column:
     """Plain numbers are parsed by polars. Anything else takes the way that small files take."""
     import polars as pl
 
+    cells, conventions = ask.pick(cells), conventions.asked(ask)
     mark = conventions.decimal or conventions.shown_decimal or ("." if conventions.point_is_usual else None)
     digits = cells
-    if mark != "." and cells.str.contains(".", literal=True).any():
-        return to_column(name, cells, conventions)
+    if conventions.as_written or (mark != "." and cells.str.contains(".", literal=True).any()):
+        return to_column(name, cells, conventions, Ask())
     if mark == ",":
         digits = cells.str.replace(",", ".", literal=True)
     parsed = digits.cast(pl.Float64, strict=False)
@@ -210,7 +212,7 @@ def _large_column(name: str, cells: Any, conventions: Conventions) -> Column:
     values = parsed.to_numpy()
     plain = len(others) <= 100 and all(fold(cell) in conventions.missing_words for cell in others)
     if not plain or np.any(np.abs(values) >= EXACT_FLOATS):
-        return to_column(name, cells, conventions)
+        return to_column(name, cells, conventions, Ask())
     if mark == "," and not digits.equals(cells):
         conventions.notes.append(f"In column {quote(name)}, commas were read as decimal marks.")
-    return without_missing_codes(Column("number", values), conventions)
+    return without_missing_codes(Column("number", values, from_text=True), conventions)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxpn._data import grid
+from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, without_missing_codes
 from jaxpn._data.column import Column, Unreadable
 from jaxpn._data.frames import to_column
@@ -83,17 +84,17 @@ def _ask_worker(content: bytes, name: str, format: str, sheet: Any, encoding: st
     return answer
 
 
-def _column(stored: dict[str, Any], conventions: Conventions) -> Column:
+def _column(stored: dict[str, Any], conventions: Conventions, ask: Ask) -> Column:
     if stored["values"] is None:
         raise Unreadable("is a list or a nested table", "Each cell must hold one number, date or text.")
     if stored.get("date"):
-        return Column("date", stored["values"])
-    column = to_column(stored["name"], stored["values"], conventions)
+        return Column("date", ask.pick(stored["values"]))
+    column = to_column(stored["name"], stored["values"], conventions, ask)
     pairs = ((_code(code), tidy(str(label))) for code, label in stored.get("labels", {}).items())
     labels = {code: label for code, label in pairs if code is not None and label}
     if not labels or column.kind == "date":
         return replace(column, category=stored.get("category", False))
-    column = without_missing_codes(replace(column, labels=labels), conventions)
+    column = without_missing_codes(replace(column, labels=labels), conventions.asked(ask))
     # Labels on a few values, such as the ends of a scale, do not make categories.
     return replace(column, category=all(key(value) in labels for value in column.factorize()[1]))
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, factorize, text_column, without_missing_codes
 from jaxpn._data.column import EXACT_FLOATS, Column, Unreadable, number_column
 from jaxpn._data.dates import days_since_epoch
@@ -52,8 +53,9 @@ def loaders(columns: list[tuple[Any, Any]], conventions: Conventions) -> list[tu
     return [(str(name), partial(to_column, str(name), values, conventions)) for name, values in columns]
 
 
-def to_column(name: str, values: Any, conventions: Conventions) -> Column:
+def to_column(name: str, values: Any, conventions: Conventions, ask: Ask) -> Column:
     """A column from any kind of array, series or list."""
+    values, conventions = ask.pick(values), conventions.asked(ask)
     convert: Callable[[str, Any, Conventions], Column] = _from_array
     if _is(values, "polars", "Series"):
         convert = _from_polars
@@ -177,7 +179,8 @@ def _from_pandas(name: str, series: Any, conventions: Conventions) -> Column:
             column = text_column(name, codes.astype(np.int32), cells, conventions)
         else:
             column = _from_objects(name, [*cells, None] if (codes < 0).any() else cells, conventions)[codes]
-        return replace(column, category=dtype.name.startswith(("category", "dictionary")))
+        order = tuple(map(str, dtype.categories)) if dtype.name == "category" else ()
+        return replace(column, category=dtype.name.startswith(("category", "dictionary")), order=order)
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         filled = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return number_column(filled, series.isna().to_numpy())
@@ -194,7 +197,9 @@ def _from_arrow(name: str, array: Any, conventions: Conventions) -> Column:
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
         raise Unreadable(f"has the type {array.type}", _ONE_VALUE) from None
     column = _from_polars(name, series, conventions)
-    return replace(column, category=str(array.type).startswith("dictionary"))
+    chunks = getattr(array, "chunks", [array]) if getattr(array.type, "ordered", False) else ()
+    order = tuple(str(level) for chunk in chunks for level in chunk.dictionary.to_pylist())
+    return replace(column, category=str(array.type).startswith("dictionary"), order=order)
 
 
 def _from_polars(name: str, series: Any, conventions: Conventions) -> Column:
@@ -206,7 +211,9 @@ def _from_polars(name: str, series: Any, conventions: Conventions) -> Column:
         cells = series.drop_nulls().unique(maintain_order=True)
         codes = series.cast(pl.Enum(cells)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         column = text_column(name, codes, cells.to_list(), conventions)
-        return replace(column, category=dtype != pl.String)
+        return replace(
+            column, category=dtype != pl.String, order=tuple(dtype.categories) if dtype == pl.Enum else ()
+        )
     if dtype.is_float():
         return number_column(series.to_numpy())
     if dtype.is_decimal() and dtype.scale:

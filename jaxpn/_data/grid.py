@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, factorize, text_column
 from jaxpn._data.column import Column
 from jaxpn._data.numerals import decimal_evidence, parse_number
@@ -109,8 +110,9 @@ def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Convent
 def grid_table(names: Sequence[str], rows: Sequence[Row], places: Places, conventions: Conventions) -> Table:
     """A table over rows that each have a cell for every name."""
 
-    def load(position: int) -> Column:
-        return text_column(names[position], *factorize(row.cells[position] for row in rows), conventions)
+    def load(position: int, ask: Ask) -> Column:
+        cells = factorize(row.cells[position] for row in ask.pick(rows))
+        return text_column(names[position], *cells, conventions.asked(ask))
 
     columns = [(name, partial(load, position)) for position, name in enumerate(names)]
     return Table(columns, places, notes=conventions.notes)

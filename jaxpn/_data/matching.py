@@ -1,12 +1,11 @@
 """Matching the values that a user names to the values that a column holds."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from jaxpn._data.counts import MAX_VALUES, ValueCounts
 from jaxpn._data.numerals import parse_number
-from jaxpn._data.spelling import TRUTH, Value, flag, fold, listing, order, plain, quote, tidy
+from jaxpn._data.spelling import TRUTH, Value, as_list, flag, fold, listing, order, quote
 from jaxpn._data.values import stray_word
 from jaxpn._errors import InputError
 
@@ -122,17 +121,3 @@ class Observed:
             strays = [word for word in self.words if word not in accepted and word not in self.labels]
             if strays:
                 raise stray_word(self.name, *self.words[min(strays, key=lambda w: (self.rows[w], w))])
-
-
-def as_list(option: str, named: Any) -> list[Value]:
-    """An argument's value or values as plain Python scalars."""
-    if hasattr(named, "tolist"):
-        named = named.tolist()
-    several = isinstance(named, Iterable) and not isinstance(named, str | bytes | Mapping)
-    values = [
-        one.item() if getattr(one, "shape", None) == () else one for one in (named if several else [named])
-    ]
-    for value in values or [None]:
-        if not isinstance(value, str | int | float) or (isinstance(value, float) and math.isnan(value)):
-            raise InputError(f"{flag(option)} must be a value or a list of values, not {named!r}.")
-    return [tidy(v) if isinstance(v, str) else str(v) if isinstance(v, bool) else plain(v) for v in values]

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, text_column
 from jaxpn._data.column import Column
 from jaxpn._data.frames import to_column
@@ -96,12 +97,12 @@ def read_parquet(path: Path, conventions: Conventions) -> Table:
         version = _version(path)
     n = parquet_rows(path)
 
-    def load(name: str) -> Column:
+    def load(name: str, ask: Ask) -> Column:
         with damage_reported(path):
             if _version(path) != version:
                 raise InputError(f"{path} has changed since it was opened. Read it again.")
             series = _scan(path).select(_exactly([name])).collect().to_series()
-        return _checked(path, name, series, n, conventions)
+        return _checked(path, name, series, n, conventions, ask)
 
     columns: list[tuple[str, Loader]] = [(name, partial(load, name)) for name in stored]
     columns += _partitions(path, stored, n, conventions)
@@ -161,15 +162,19 @@ def _table(
     return Table(columns, Places.in_file(str(path), rows), notes=conventions.notes, streamed=streamed)
 
 
-def _checked(path: Path, name: str, series: Any, n: int, conventions: Conventions) -> Column:
+def _checked(path: Path, name: str, series: Any, n: int, conventions: Conventions, ask: Ask) -> Column:
     if len(series) != n:
         raise InputError(f"Column {quote(name)} of {path} has the wrong length. Export the file again.")
     with damage_reported(path):
-        return to_column(name, series, conventions)
+        return to_column(name, series, conventions, ask)
 
 
 def _partitions(path: Path, stored: list[str], n: int, conventions: Conventions) -> list[tuple[str, Loader]]:
     """The columns that folders such as site=A/year=2020 stand for."""
+
+    def constant(name: str, cell: str, ask: Ask) -> Column:
+        return text_column(name, ask.pick(np.zeros(n, np.int32)), [cell], conventions.asked(ask))
+
     columns: dict[str, Loader] = {}
     for folder in path.absolute().parents:
         name, equals, value = map(unquote, folder.name.partition("="))
@@ -177,7 +182,7 @@ def _partitions(path: Path, stored: list[str], n: int, conventions: Conventions)
             break
         if name not in stored:
             cell = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
-            columns.setdefault(name, partial(text_column, name, np.zeros(n, np.int32), [cell], conventions))
+            columns.setdefault(name, partial(constant, name, cell))
     return list(columns.items())[::-1]
 
 

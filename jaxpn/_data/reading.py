@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from jaxpn._data.asking import missing_codes, names_of
 from jaxpn._data.cells import Conventions
 from jaxpn._data.dates import ORDERS
 from jaxpn._data.frames import from_frame, loaders
-from jaxpn._data.matching import as_list
 from jaxpn._data.parquet import damage_reported, file_digest, is_parquet, parquet_files, read_parquet
 from jaxpn._data.spelling import flag, listing, quote
 from jaxpn._data.table import Places, Table
@@ -59,6 +59,7 @@ def read(
     header_row: int | None = None,
     na: Any = None,
     date_order: str | None = None,
+    as_written: Any = None,
 ) -> Table:
     """Read a data file as it was saved, for `jaxpn.estimate`.
 
@@ -75,7 +76,9 @@ def read(
         thousands: the thousands separator, or "" if there is none.
         header_row: the line or sheet row that holds the column names, counting from 1.
         na: a value or values that mean missing, such as -99 or "unknown", besides blanks, NA, N/A and ".".
+            A mapping gives them for single columns, and a list may hold both kinds.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        as_written: columns whose text stays as it is: "1.10" is not 1.1, "Aa" not "AA", and "NA" not missing.
 
     Returns:
         A table. Its `notes` say what was guessed, and its `source` identifies the file.
@@ -95,9 +98,15 @@ def read(
         decimal=decimal,
         thousands=thousands,
         header_row=header_row,
-        na=na,
         date_order=date_order,
     )
+    everywhere, by_column = missing_codes(na)
+    declared = {
+        "na": everywhere,
+        "na_by_column": by_column,
+        "as_written": list(map(str, names_of(as_written))),
+    }
+    options |= {name: value for name, value in declared.items() if value or (name == "na" and na is not None)}
     format = _format_named(format)
     conventions = Conventions(
         decimal=options.get("decimal"),
@@ -114,7 +123,7 @@ def read(
         name = ", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else os.fspath(source)
         table.source = {"file": Path(name).name, "sha256": digest, "format": "parquet", "options": options}
         table._paths = tuple(file.absolute() for file in files)
-        return table
+        return table.declaring(by_column, as_written)
 
     from jaxpn._data.decoding import decompress
 
@@ -126,7 +135,7 @@ def read(
     digest = hashlib.sha256(stored).hexdigest()
     table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
     table._paths = () if source == "-" else (Path(source).expanduser().absolute(),)
-    return table
+    return table.declaring(by_column, as_written)
 
 
 def _parse(
@@ -210,10 +219,7 @@ def _checked(**given: Any) -> dict[str, Any]:
             raise InputError(f"{flag(option)} must be {wanted}, not {given[option]!r}.")
 
     for option, value in list(options.items()):
-        if option == "na":
-            empty = isinstance(value, list | tuple) and not value
-            options[option] = [] if empty else [str(one) for one in as_list("na", value)]
-        elif option == "header_row":
+        if option == "header_row":
             require(option, type(value) is int and value >= 1, "a row number, counting from 1")
         elif option == "sheet":
             require(option, type(value) in (str, int), "a name, or a number counting from 1")

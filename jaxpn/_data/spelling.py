@@ -1,9 +1,13 @@
 """How names and values are compared, and how they are shown in messages."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
+from typing import Any
+
+from jaxpn._errors import InputError
 
 Number = int | float
 Value = Number | str
@@ -40,9 +44,9 @@ def plain(number: Number) -> Number:
     return int(number)
 
 
-def key(value: Value) -> Value:
+def key(value: Value, exact: bool = False) -> Value:
     """Equal for the values that count as the same."""
-    return fold(value) if isinstance(value, str) else value
+    return fold(value) if isinstance(value, str) and not exact else value
 
 
 def order(value: Value) -> tuple[bool, Value]:
@@ -66,3 +70,17 @@ def listing(items: Iterable[str], limit: int = 12) -> str:
 def flag(option: str) -> str:
     """An option as it is written in Python and on the command line."""
     return f"{option}= (--{option.replace('_', '-')})"
+
+
+def as_list(option: str, named: Any) -> list[Value]:
+    """An argument's value or values as plain Python scalars."""
+    if hasattr(named, "tolist"):
+        named = named.tolist()
+    several = isinstance(named, Iterable) and not isinstance(named, str | bytes | Mapping)
+    values = [
+        one.item() if getattr(one, "shape", None) == () else one for one in (named if several else [named])
+    ]
+    for value in values or [None]:
+        if not isinstance(value, str | int | float) or (isinstance(value, float) and math.isnan(value)):
+            raise InputError(f"{flag(option)} must be a value or a list of values, not {named!r}.")
+    return [tidy(v) if isinstance(v, str) else str(v) if isinstance(v, bool) else plain(v) for v in values]

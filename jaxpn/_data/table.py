@@ -1,20 +1,22 @@
 """A table of lazily converted columns that remembers where each row came from."""
 
+import copy
 import difflib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxpn._data.asking import Ask, missing_codes, names_of
 from jaxpn._data.checksum import checksum
 from jaxpn._data.column import Column, Unreadable, join
 from jaxpn._data.spelling import fold, listing, quote
 from jaxpn._errors import InputError
 
-Loader = Callable[[], Column]
+Loader = Callable[[Ask], Column]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +95,11 @@ class Table:
         self.n = len(places.rows)
         self.names = tuple(name for name, _ in columns)
         self.source = source or {}
+        self.asks: dict[str, Ask] = {}  # what was declared of its columns
         self._paths: tuple[Path, ...] = ()  # the files that it was read from
         self.streamed = streamed  # a part of data that is never in memory as a whole
-        self._loaders = [cache(load) for _, load in columns]
+        self._loaders = [load for _, load in columns]
+        self._loaded: dict[str, Column] = {}
         self._places = places
         self._notes = [] if notes is None else notes  # shared with the loaders and with derived tables
         self._positions: dict[str, list[int]] = {}
@@ -118,11 +122,7 @@ class Table:
         if not isinstance(name, str | int | np.integer):
             raise InputError(f"A column is named by a string, not by a {type(name).__name__}.")
         name = str(name)
-        if name in self._positions:
-            matches = [name] * len(self._positions[name])
-        else:
-            wanted = fold(name)
-            matches = [own for own in self.names if fold(own) == wanted]
+        matches = self._matches(name)
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -138,13 +138,47 @@ class Table:
             f"The columns are: {listing(map(quote, self.names), 30)}."
         )
 
+    def _matches(self, name: str) -> list[str]:
+        if name in self._positions:
+            return [name] * len(self._positions[name])
+        wanted = fold(name)
+        return [own for own in self.names if fold(own) == wanted]
+
     def column(self, name: str) -> Column:
         name = self.resolve(name)
+        if name not in self._loaded:
+            self._loaded[name] = self._load(name, Ask())
+        return self._loaded[name]
+
+    def _load(self, name: str, ask: Ask) -> Column:
         try:
-            return self._loaders[self._positions[name][0]]()
+            return self._loaders[self._positions[name][0]](self.asks.get(name, Ask()).plus(ask))
         except Unreadable as error:
+            if ask.rows is not None:  # the other rows may settle a doubt, such as the order of a date
+                return self._asked(name, ask._replace(rows=None))[ask.rows]
             place = "" if error.row is None else f" in {self.place(error.row)}"
             raise InputError(f"Column {quote(name)} {error.problem}{place}. {error.remedy}") from None
+
+    def _asked(self, name: str, ask: Ask) -> Column:
+        usual = ask.rows is None and not ask.na and not ask.as_written
+        return self.column(name) if usual else self._load(self.resolve(name), ask)
+
+    def declaring(self, na: Any = None, as_written: Any = None) -> "Table":
+        """The same rows, with `na=` and `as_written=` as `jaxpn.read` takes them."""
+        everywhere, own = missing_codes(na)
+        asks = [(name, Ask(tuple(everywhere))) for name in self._positions if everywhere]
+        asks += [(self.resolve(name), Ask(tuple(values))) for name, values in own.items()]
+        return self.asking(asks + [(self.resolve(name), Ask((), True)) for name in names_of(as_written)])
+
+    def asking(self, asks: Iterable[tuple[str, Ask]]) -> "Table":
+        """The same rows, with the named columns read anew. Names that it lacks are passed over."""
+        table = copy.copy(self)
+        table.asks, table._loaded = dict(self.asks), dict(self._loaded)
+        for wanted, ask in asks:
+            for name in self._matches(wanted):
+                table.asks[name] = table.asks.get(name, Ask()).plus(ask)
+                table._loaded.pop(name, None)
+        return table if table.asks != self.asks else self
 
     def place(self, row: int) -> str:
         """Where the row with this index is in the user's data."""
@@ -153,11 +187,11 @@ class Table:
     def select(self, names: Iterable[str]) -> "Table":
         """Only the named columns."""
         resolved = dict.fromkeys(map(self.resolve, names))
-        return self._derive([(name, partial(self.column, name)) for name in resolved], self._places)
+        return self._derive([(name, partial(self._asked, name)) for name in resolved], self._places)
 
     def beside(self, other: "Table") -> "Table":
         """With the columns of another table of the same length."""
-        columns = zip(self.names + other.names, self._loaders + other._loaders, strict=True)
+        columns = [(name, partial(own._asked, name)) for own in (self, other) for name in own.names]
         return self._derive(columns, self._places)
 
     def slice(self, start: int, stop: int) -> "Table":
@@ -172,8 +206,16 @@ class Table:
             return self._rows(rows)
         # Copy now: a lazy sample would keep every chunk that it was drawn from in memory.
         columns = [self.column(name)[rows] for name in self.names]
-        loaders = [ready(column.as_text() if column.kind == "text" else column) for column in columns]
+        loaders = [_ready(column.compact() if column.kind == "text" else column) for column in columns]
         return self._derive(zip(self.names, loaders, strict=True), self._places[rows])
+
+    def narrowed(self, rows: np.ndarray) -> "Table":
+        """The rows with these rising indices, read as if there were no others."""
+
+        def load(name: str, ask: Ask) -> Column:
+            return self._asked(name, ask._replace(rows=ask.pick(rows)))
+
+        return self._derive([(name, partial(load, name)) for name in self.names], self._places[rows])
 
     @staticmethod
     def concat(tables: Iterable["Table"]) -> "Table":
@@ -182,8 +224,15 @@ class Table:
         if len(parts) <= 1:
             return parts[0] if parts else Table([], Places(range(0)))
 
-        def load(name: str) -> Column:
-            return join([part.column(name) for part in parts])
+        def load(name: str, ask: Ask) -> Column:
+            starts = np.cumsum([0, *map(len, parts)])
+            rows: Any = [None] * len(parts)
+            if ask.rows is not None:
+                shares = np.split(ask.rows, ask.rows.searchsorted(starts[1:-1]))
+                rows = [share - start for share, start in zip(shares, starts, strict=False)]
+            return join(
+                [part._asked(name, ask._replace(rows=own)) for part, own in zip(parts, rows, strict=True)]
+            )
 
         return Table(
             [(name, partial(load, name)) for name in dict.fromkeys(n for part in parts for n in part.names)],
@@ -197,8 +246,10 @@ class Table:
         return checksum([self.column(name) for name in names], self.n)
 
     def _rows(self, rows: Any) -> "Table":
-        def load(name: str) -> Column:
-            return self.column(name)[rows]
+        def load(name: str, ask: Ask) -> Column:
+            if ask.rows is None:
+                return self._asked(name, ask)[rows]
+            return self._asked(name, ask._replace(rows=np.arange(self.n)[rows][ask.rows]))
 
         return self._derive([(name, partial(load, name)) for name in self.names], self._places[rows])
 
@@ -206,6 +257,5 @@ class Table:
         return Table(columns, places, notes=self._notes, source=self.source, streamed=self.streamed)
 
 
-def ready(column: Column) -> Loader:
-    """The loader of a column that is already converted."""
-    return lambda: column
+def _ready(column: Column) -> Loader:
+    return lambda ask: column if ask.rows is None else column[ask.rows]
