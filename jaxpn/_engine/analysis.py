@@ -27,7 +27,7 @@ from jaxpn._inference.sums import Sums, no_sums
 from jaxpn._progress import progress
 from jaxpn._runtime import local_devices
 from jaxpn.learners._base import Learner, is_traceable
-from jaxpn.learners._choice import as_learner, for_observational
+from jaxpn.learners._choice import as_learner, for_observational, with_columns
 from jaxpn.learners._screened import unseen_bias
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
@@ -76,6 +76,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         census = take_census(cohort)
         attrition = Attrition(cohort, census)
         sample = draw_sample(cohort, census, learner, strata.add, attrition.add)
+    learner = with_columns(learner, sample.encoder.features, sample.encoder.columns, cohort.columns.covariates)
     given, estimated = request.predictions is not None, request.estimates_propensity
     if estimated and sample.encoder.lost:
         raise Unanswerable(

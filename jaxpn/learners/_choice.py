@@ -1,13 +1,15 @@
 """What `learner=` may be, and the libraries behind its names."""
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError, missing_extra
-from jaxpn.learners._base import BuiltIn, Learner, Rows, length
+from jaxpn.learners._base import BuiltIn, Learner, Rows, is_traceable, length
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines
 from jaxpn.learners._network import MLP, Network, is_flax_module
@@ -99,6 +101,26 @@ def as_learner(choice: Any) -> Learner:
         f"learner={choice!r} is not a learner. Use one of {', '.join(NAMES)}, an object from "
         "jaxpn.learners, a Flax module or a scikit-learn classifier."
     )
+
+
+def with_columns(
+    learner: Learner, features: Sequence[str], columns: Sequence[str], covariates: Sequence[str] = ()
+) -> Learner:
+    """The learner, told each encoded column's name and covariate. Other `covariates` were left out."""
+    if isinstance(learner, Stack) and not is_traceable(learner):
+        return _with_members(learner, lambda member: with_columns(member, features, columns, covariates))
+    if not isinstance(learner, ScikitLearn):
+        return learner
+    encoded: dict[str, list[str]] = {name: [] for name in (*covariates, *columns)}
+    for feature, column in zip(features, columns, strict=True):
+        encoded[column].append(feature)
+    return replace(learner, features=tuple(features), encoded=encoded)
+
+
+def _with_members(stack: Stack, change: Callable[[Learner], Learner]) -> Stack:
+    changed = copy.copy(stack)
+    object.__setattr__(changed, "learners", tuple(map(change, stack.learners)))
+    return changed
 
 
 def describe(choice: Any) -> str:

@@ -1,6 +1,6 @@
 """Any scikit-learn classifier, behind the learner seam. It runs on the host, one fit per fold and arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from jaxpn.learners._base import Rows
 @dataclass(frozen=True, eq=False, repr=False)
 class ScikitLearn:
     classifier: Any
+    features: tuple[str, ...] = ()
+    encoded: dict[str, list[str]] = field(default_factory=dict)  # each covariate's features
     _traceable = False
 
     def __repr__(self) -> str:
