@@ -76,7 +76,9 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         census = take_census(cohort)
         attrition = Attrition(cohort, census)
         sample = draw_sample(cohort, census, learner, strata.add, attrition.add)
-    learner = with_columns(learner, sample.encoder.features, sample.encoder.columns, cohort.columns.covariates)
+    learner = with_columns(
+        learner, sample.encoder.features, sample.encoder.columns, cohort.columns.covariates
+    )
     given, estimated = request.predictions is not None, request.estimates_propensity
     if estimated and sample.encoder.lost:
         raise Unanswerable(
