@@ -47,11 +47,16 @@ class Block(NamedTuple):
     x: Any
     y: Any
     weight: Any
-    unit: Any  # the number of the row, or of its cluster
+    unit: Any  # the number of the row, or of its cluster or parcel
     label: Any  # its fold, if `Split.given`
     propensity: Any  # if it is known row by row
     plain_risks: Any = None  # (n, 2) in place of `Nuisance.arm_risks`, if they differ by stratum
     group: Any = None  # the subgroup's number, or -1; for checks on the host
+    frequency: Any = None  # the people that a row stands for, if not one
+
+    @property
+    def mass(self) -> Any:
+        return self.weight if self.frequency is None else self.weight * self.frequency.astype(float)
 
 
 class Models(NamedTuple):
@@ -116,7 +121,7 @@ def arm_totals(split: Split, block: Block, *, folds: int, repeats: int) -> Array
 
     def one_split(seed: Array) -> Array:
         fold = assign(seed, split, block.unit, block.label, folds)[0]
-        return jax.ops.segment_sum(block.weight.astype(float), 4 * fold + cell, 4 * folds).reshape(-1, 2, 2)
+        return jax.ops.segment_sum(block.mass.astype(float), 4 * fold + cell, 4 * folds).reshape(-1, 2, 2)
 
     return jax.lax.map(one_split, split_seeds(split, repeats))
 
@@ -165,11 +170,13 @@ def fit_splits(
         jnp.asarray(a, a.dtype if is_thin(learner) and a.dtype == np.int8 else np.float32)
         for a in (block.x, block.y, block.weight)
     )
+    frequency = None if block.frequency is None else jnp.asarray(block.frequency, np.float32)
+    weight = weight if frequency is None else weight.astype(np.float32) * frequency
 
     def one_split(seed: Array) -> tuple[Models, Array | None]:
         fold, rank = assign(seed, split, block.unit, block.label, folds)
         weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
-        rows = Rows(block.v, x, y, weight, rank, axis)
+        rows = Rows(block.v, x, y, weight, rank, axis, frequency)
         fit = partial(fit_each, key=key_of(seed), weights=weights)
         if fit_treatment and isinstance(learner, Screened):
             outcome, treatment = fit(learner.jointly(), rows=rows)
@@ -235,6 +242,11 @@ def score_splits(
     dtype = jnp.result_type(float)
     x, y, weight, known = (jnp.asarray(a, dtype) for a in (block.x, block.y, block.weight, block.propensity))
     known = jnp.where(weight > 0, known, 0.5)  # padding must not divide by zero
+    frequency = None if block.frequency is None else jnp.asarray(block.frequency, dtype)
+
+    def counted(values: Array) -> Array:
+        return values if frequency is None else values * frequency
+
     estimand, repeats = nuisance.estimand, len(nuisance.fold_rate)
 
     def one_split(inputs: tuple[Any, Models, Array]) -> Scored:
@@ -258,7 +270,7 @@ def score_splits(
             propensity = jnp.clip(fitted, *nuisance.clip)
             rows = plain = Observed(x, y, risks[0], risks[1], propensity)  # crude risks would be confounded
             risks.append(fitted)
-            clipped = ((fitted != propensity) & (weight > 0)).sum(dtype=dtype)
+            clipped = counted(((fitted != propensity) & (weight > 0)).astype(dtype)).sum()
 
         scores = weighted_scores(rows, plain, weight, estimand)
         member, plug_in = (weight > 0)[None], jnp.zeros((1, 3), dtype)
@@ -267,15 +279,19 @@ def score_splits(
 
             def in_training(risks: Array, inside: Array) -> Array:
                 predicted = Observed(x, y, risks[0].astype(dtype), risks[1].astype(dtype), propensity)
-                return plug_in_sums(predicted, jnp.where(inside, 0, weight), estimand)
+                return plug_in_sums(predicted, jnp.where(inside, 0, counted(weight)), estimand)
 
             plug_in = jax.vmap(in_training)(jnp.broadcast_to(all_risks, (folds, 2, len(x))), member)
         return Scored(
-            Sums(*fold_sums(scores, member), cell_sums(rows, weight, estimand, uneven), plug_in),
+            Sums(
+                *fold_sums(scores, member, frequency),
+                cell_sums(rows, weight, estimand, uneven, frequency),
+                plug_in,
+            ),
             clipped,
             jnp.stack(risks) if keep_rows else None,
             jnp.stack(rules(switch_labels(rows, estimand))) if keep_rows else None,
-            jnp.stack(scores) if keep_scores else None,
+            jnp.stack(list(map(counted, scores))) if keep_scores else None,
             fold if keep_scores else None,
         )
 

@@ -1,7 +1,7 @@
 """The entry points: `estimate` for rows, and `from_counts` for a two-by-two table."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ from jaxpn._data.spelling import quote
 from jaxpn._engine import hosts
 from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
 from jaxpn._engine.census import Unanswerable
-from jaxpn._engine.cohort import Cohort, find_codings
+from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.request import Request
 from jaxpn._engine.source import Source
+from jaxpn._engine.survey import take_survey
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._inference.scores import MEASURES
 from jaxpn._options import check_counts, check_level, check_measure, check_method
@@ -34,7 +35,11 @@ def estimate(
     control: Any = None,
     event: Any = None,
     categorical: Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    na: Any = None,
+    as_written: Any = None,
     missing: str = "drop",
+    frequency: Any = None,
     measure: str = "pn",
     method: str = "score",
     learner: Any = "auto",
@@ -59,10 +64,15 @@ def estimate(
             Large Parquet files and folders are streamed.
         treatment, outcome: column names.
         covariates: columns fixed before the exposure. They narrow the bounds. By default there are none.
-        treated, control: the value or values of each arm. Needless for 0/1, true/false and yes/no.
+        treated, control: each arm's value, values or comparison. Needless for 0/1, true/false and yes/no.
         event: the value or values, or a comparison such as ">0", that mean the outcome occurred.
         categorical: numeric covariates to treat as categories.
-        missing: "drop" counts and warns of rows without a treatment or an outcome; "error" refuses them.
+        where: the rows to use, as each column's value, values or comparison: {"SAFFL": "Y", "age": ">=18"}.
+        na: values that mean missing, in every column, or as {"column": values} in one.
+        as_written: columns whose text stays as it is: "1.10" is not 1.1, "Aa" not "AA", and "NA" not missing.
+        missing: "drop" counts and warns of rows without a treatment or an outcome; "error" refuses them;
+            "no-event" takes a missing outcome for a non-event.
+        frequency: a column that says how many people each row stands for.
         measure: "pn", "ps", "prevented", "preventable" or "pns".
         method: "score", or "wald" for the published Algorithm 1.
         learner: "auto", "logistic", "mlp", "superlearner", a learner from `jaxpn.learners`, a Flax module
@@ -76,7 +86,7 @@ def estimate(
         strata: one or several columns within which the exposure was randomized, at any rates.
         cluster: a column of groups whose rows are correlated.
         weights: a column of sampling weights.
-        by: a column of subgroups. Each is also analysed on its own, in `result.groups`.
+        by: one or several columns of subgroups. Each is also analysed on its own, in `result.groups`.
         simultaneous: widen the subgroups' intervals so that all of them hold at once.
         predictions: two columns, or an (n, 2) array, of your own out-of-fold risks: control, treated.
         training_rows: the most rows to fit on, by default 1,048,576. Every row is scored.
@@ -95,7 +105,7 @@ def estimate(
     cohort = _cohort(data, arguments)
     analysis = analyse(cohort)
     result = _result(cohort, analysis)
-    if by is not None:
+    if cohort.columns.by:
         result = _with_groups(result, cohort, analysis)
     _announce(result.warnings)
     return result
@@ -159,29 +169,34 @@ def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
     first, *others = hosts.gather(request.settings)
     for name in (name for other in others for name in first if other[name] != first[name]):
         raise InputError(f"The processes disagree on {name}=. Give every process the same arguments.")
-    source = Source(data, request)
-    return Cohort(source, request, find_codings(source, request))
+    return Cohort(take_survey(Source(data, request), request), request)
 
 
 def _result(cohort: Cohort, analysis: Analysis) -> Result:
-    request, columns = cohort.request, cohort.columns
+    request, survey = cohort.request, cohort.survey
     settings = request.settings()
     if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
         settings["repeats"] = analysis.repeats
     settings |= {"data": analysis.identity, "runtime": runtime(request.device), "versions": versions()}
-    group = None if cohort.group is None else f"{columns.by} = {cohort.group}"
-    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, group)
+    group = survey.subgroups.describe(cohort.group) if survey.subgroups and cohort.group is not None else None
+    where = " and ".join(
+        f"({own.one})" if " or " in own.one and len(survey.scope.conditions) > 1 else own.one
+        for own in survey.scope.conditions
+    )
+    titles = tuple((name, title) for name, title in survey.titles.items() if title)
+    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, group, where or None, titles)
     return Result._of(analysis, wording, settings)
 
 
 def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
-    assert analysis.census is not None
-    sizes, name = analysis.census.groups, quote(cohort.columns.by)
+    subgroups = cohort.survey.subgroups
+    assert analysis.census is not None and subgroups is not None
+    sizes, name = analysis.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")
-    for value in sizes:
-        subgroup = Cohort(cohort.source, cohort.request, (cohort.arm, cohort.event), value)
+    for number in sizes:
+        value, subgroup = subgroups.value(number), Cohort(cohort.survey, cohort.request, number)
         try:
             groups[value] = _result(subgroup, analyse(subgroup))
         except Unanswerable as error:

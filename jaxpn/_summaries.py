@@ -55,25 +55,36 @@ def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]
     }
 
 
+def account_of(analysis: Analysis) -> dict[str, Any]:
+    """Everyone who was read is used, or dropped for one reason."""
+    census, used = analysis.census, int(analysis.counts.sum())
+    dropped = dict(census.dropped) if census else {}
+
+    def by_arm(rows: Any) -> dict[str, int]:
+        return dict(zip(("control", "treated"), rows, strict=True))
+
+    return {
+        "read": used + sum(dropped.values()),
+        "used": used,
+        "dropped": dropped,
+        "dropped_by_arm": {
+            reason: by_arm(rows) for reason, rows in (census.dropped_by_arm if census else {}).items()
+        },
+        "counted_as_no_event": by_arm(census.filled if census else (0, 0)),
+        "training": analysis.training_rows,
+        "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
+    }
+
+
 def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
     census, encoder, counts = analysis.census, analysis.encoder, analysis.counts
-    dropped = census.dropped if census else {}
     width, plain_width = (
         float(np.ptp(np.clip(bounds.raw, 0, 1)))
         for bounds in (analysis.found.bounds, analysis.found.no_covariates)
     )
     found: dict[str, Any] = {
-        "rows": {
-            "read": int(counts.sum()) + sum(dropped.values()),
-            "used": int(counts.sum()),
-            "dropped": dropped,
-            "dropped_by_arm": {
-                reason: dict(zip(("control", "treated"), rows, strict=True))
-                for reason, rows in (census.dropped_by_arm if census else {}).items()
-            },
-            "training": analysis.training_rows,
-            "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
-        },
+        "rows": account_of(analysis),
+        "values": analysis.values,
         "events": {
             "control": [int(counts[0, 1]), int(counts[0].sum())],
             "treated": [int(counts[1, 1]), int(counts[1].sum())],

@@ -99,7 +99,7 @@ def test_strata_work_with_covariates_and_from_the_command(command, tmp_path):
         ({"strata": "site", "propensity": 0.5}, "cannot be combined with propensity"),
         ({"strata": ["site", "y"]}, "outcome 'y' cannot also serve as strata"),
         ({"strata": np.arange(450)}, "No stratum of .* holds both arms.*cluster="),
-        ({"strata": np.where(np.arange(450) == 3, np.nan, 1)}, "missing in row 4.*strata="),
+        ({"strata": np.where(np.arange(450) == 3, np.nan, 1), "missing": "error"}, "missing in row 4"),
         ({"strata": ["north", "south"] * 10}, "20 values but the data has 450 rows"),
     ],
 )

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jaxpn
 from jaxpn._atomic import check_target, write_atomically
 from jaxpn._cli.cache import DiskStore, cache_folder
+from jaxpn._cli.columns import ColumnFlags
 from jaxpn._cli.output import as_json, warn
 from jaxpn._compiling import Program
-from jaxpn._data import as_table, parquet_files
+from jaxpn._data import parquet_files, parquet_names
 from jaxpn._engine import hosts
 from jaxpn._errors import InputError
 from jaxpn._report import text, tidy
@@ -90,24 +91,31 @@ def analyse_files(
     files: list[str],
     outcomes: list[str],
     reading: dict[str, Any],
+    columns: ColumnFlags,
     options: dict[str, Any],
     outputs: Outputs,
     predict: str | None,
 ) -> Delivery:
-    source = files[0] if len(files) == 1 else files
+    source: Any = files[0] if len(files) == 1 else files
     reading = {name: value for name, value in reading.items() if value is not None}
 
-    def load() -> tuple[Any, Any]:
+    def load() -> tuple[Any, Any, Any]:
         parquet = parquet_files(source)
         outputs.check([*(parquet or files), *[predict or "-"]])
-        # Paths let large Parquet files be streamed.
-        data = source if parquet and reading in ({}, {"format": "parquet"}) else jaxpn.read(source, **reading)
-        shared = {name: reading[name] for name in ("na", "date_order") if name in reading}
-        return data, predict and as_table(jaxpn.read(predict, **shared))
+        if parquet and reading in ({}, {"format": "parquet"}):  # paths let large files be streamed
+            data, header = source, parquet_names(parquet[0])
+        else:
+            declared: Any = {"na": columns.missing_everywhere or None, "as_written": columns.as_written}
+            data = header = jaxpn.read(source, **reading, **declared)
+        people = predict and jaxpn.read(predict, date_order=reading.get("date_order"))
+        return data, people, columns.arguments(header.has)
 
-    data, people = hosts.privately(load)
-    results = [jaxpn.estimate(data, outcome=outcome, **options) for outcome in dict.fromkeys(outcomes)]
-    return hosts.privately(lambda: prepare({own._wording.event: own for own in results}, outputs, people))
+    data, people, (named, warnings) = hosts.privately(load)
+    results = [
+        jaxpn.estimate(data, outcome=outcome, **options, **named) for outcome in dict.fromkeys(outcomes)
+    ]
+    delivery = hosts.privately(lambda: prepare({own._wording.event: own for own in results}, outputs, people))
+    return delivery._replace(warnings=[*warnings, *delivery.warnings])
 
 
 def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:

@@ -1,6 +1,5 @@
 """The commands and their flags, which carry the names of the Python arguments."""
 
-import csv
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +9,7 @@ from typer import Argument, Option
 
 import jaxpn
 from jaxpn._cli import cluster as clusters
+from jaxpn._cli.columns import ColumnFlags, listed
 from jaxpn._cli.output import as_json
 from jaxpn._errors import InputError
 
@@ -56,12 +56,6 @@ def _analyses() -> Any:
     return analyses
 
 
-def _listed(texts: Texts) -> list[str]:
-    """Names separated by commas. One that holds a comma goes in double quotes."""
-    lines = (text.replace("\n", " ").replace("\r", " ") for text in texts or ())
-    return [name for row in csv.reader(lines, skipinitialspace=True) for name in row if name.strip()]
-
-
 def _values(texts: Texts) -> Any:
     return texts[0] if texts and len(texts) == 1 else texts or None
 
@@ -106,14 +100,16 @@ def estimate(
     outcome: Annotated[list[str], Option(help="The column of the outcome; several as a,b,c.")],
     covariates: Annotated[Texts, Option(help="Columns fixed before the exposure, as a,b,c.")] = None,
     treated: Annotated[
-        Texts, Option(help="The value that means exposed. Repeat the flag for several.")
+        Texts, Option(help="The value or comparison that means exposed. Repeat for several.")
     ] = None,
-    control: Annotated[Texts, Option(help="The value to compare with. Repeat the flag for several.")] = None,
+    control: Annotated[Texts, Option(help="The same for the arm to compare with.")] = None,
     event: Annotated[
         Texts, Option(help="A value, or a comparison such as '>0'. Repeat for several values.")
     ] = None,
     categorical: Annotated[Texts, Option(help="Numeric covariates that are categories.")] = None,
-    missing: Annotated[str, Option(help="drop or error, for rows without treatment or outcome.")] = "drop",
+    where: Annotated[Texts, Option(help="Rows to use, as SAFFL=Y or 'age>=18'. Repeat for several.")] = None,
+    missing: Annotated[str, Option(help="drop, error or no-event, for rows without an outcome.")] = "drop",
+    frequency: Annotated[Text, Option(help="A column of how many people each row stands for.")] = None,
     measure: Measure = "pn",
     method: Method = "score",
     learner: Learner = "auto",
@@ -127,7 +123,7 @@ def estimate(
     strata: Annotated[Texts, Option(help="Columns within which the exposure was randomized, as a,b.")] = None,
     cluster: Annotated[Text, Option(help="A column of groups whose rows are correlated.")] = None,
     weights: Annotated[Text, Option(help="A column of sampling weights.")] = None,
-    by: Annotated[Text, Option(help="A column of subgroups.")] = None,
+    by: Annotated[Texts, Option(help="Columns of subgroups, as a,b.")] = None,
     simultaneous: Annotated[
         bool, Option("--simultaneous", help="Subgroup intervals that hold all at once.")
     ] = False,
@@ -151,7 +147,10 @@ def estimate(
     decimal: Annotated[Text, Option(help="The decimal mark.")] = None,
     thousands: Annotated[Text, Option(help="The thousands separator.")] = None,
     header_row: Annotated[int | None, Option(help="The row of column names, counting from 1.")] = None,
-    na: Annotated[Texts, Option(help="A value that means missing. Repeat the flag for several.")] = None,
+    na: Annotated[
+        Texts, Option(help="A value that means missing, or COLUMN=VALUE. Repeat for several.")
+    ] = None,
+    as_written: Annotated[Texts, Option(help="Columns whose text is kept as it is, as a,b.")] = None,
     date_order: Annotated[Text, Option(help="dmy, mdy or ymd.")] = None,
     coordinator: Annotated[Text, Option(help="HOST:PORT of process 0, in a run on several hosts.")] = None,
     num_processes: Annotated[int | None, Option(min=1, help="The processes in that run.")] = None,
@@ -165,7 +164,7 @@ def estimate(
     peers = clusters.Cluster(coordinator, num_processes, process_id, distributed, timeout)
     if peers.wanted and not clusters.is_worker():
         raise typer.Exit(clusters.supervise())
-    if not _listed(outcome):
+    if not listed(outcome):
         raise InputError("--outcome is empty. Name the column of the outcome.")
     flags = locals()
     reading = (
@@ -176,23 +175,26 @@ def estimate(
         "decimal",
         "thousands",
         "header_row",
-        "na",
         "date_order",
     )
     as_given = ("treatment", "missing", "measure", "method", "learner", "repeats", "seed", "level", "cluster")
     options = {
-        name: flags[name] for name in (*as_given, "weights", "by", "simultaneous", "training_rows", "device")
+        name: flags[name]
+        for name in (*as_given, "weights", "frequency", "simultaneous", "training_rows", "device")
     }
     options |= {name: _values(flags[name]) for name in ("treated", "control", "event")}
-    options |= {"covariates": _listed(covariates), "categorical": _listed(categorical)}
+    options |= {"covariates": listed(covariates), "categorical": listed(categorical)}
     options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
-    options["strata"] = _listed(strata)
-    options["predictions"] = _listed(predictions) if predictions else None
+    options["strata"] = listed(strata)
+    options["predictions"] = listed(predictions) if predictions else None
     with clusters.joined(peers) as reports:
         analyses = _analyses()
         outputs = analyses.Outputs(json, *((report, table) if reports else ()))
         how_to_read = {name: flags[name] for name in reading}
-        delivery = analyses.analyse_files(files, _listed(outcome), how_to_read, options, outputs, predict)
+        columns = ColumnFlags(where or [], na or [], by or [], listed(as_written))
+        delivery = analyses.analyse_files(
+            files, listed(outcome), how_to_read, columns, options, outputs, predict
+        )
     if reports:
         delivery.deliver()
 
@@ -290,7 +292,7 @@ def simulate(
     )
     study = jaxpn.simulate(
         (design or "paper") if None in risks else risks,
-        lam=[_number_or_name(text, float) for text in _listed(lam)] or (0.0, 1.0),
+        lam=[_number_or_name(text, float) for text in listed(lam)] or (0.0, 1.0),
         **{name: flags[name] for name in (*names, "checkpoint", "device")},
     )
     print(as_json(study.to_dict()) if json else study)

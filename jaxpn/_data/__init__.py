@@ -1,6 +1,6 @@
 """From a file or a frame to checked, encoded NumPy arrays. Nothing here imports JAX."""
 
-from jaxpn._data.coding import MISSING, OTHER, Coding, arm_coding, event_coding
+from jaxpn._data.coding import MISSING, OTHER, Coding, arm_coding, condition_coding, event_coding
 from jaxpn._data.counts import ValueCounts, count_values, merge_counts
 from jaxpn._data.encoder import Encoder
 from jaxpn._data.leaks import giveaways
@@ -20,6 +20,7 @@ __all__ = [
     "ValueCounts",
     "arm_coding",
     "as_table",
+    "condition_coding",
     "count_values",
     "event_coding",
     "file_digest",

@@ -40,6 +40,7 @@ def _canonical(column: Column) -> tuple[np.ndarray, list]:
     if column.kind != "text" and not (long and max(-int(data.min()), int(data.max())) > EXACT_FLOATS):
         return column.numeric, []
     codes, values = column.factorize()
-    legend = sorted(set(map(order, values)))
+    keys = [order(value, column.exact) for value in values]
+    legend = sorted(set(keys))
     rank = {value: i for i, value in enumerate(legend)}
-    return np.array([rank[order(value)] for value in values] + [-1], np.int32)[codes], legend
+    return np.array([rank[own] for own in keys] + [-1], np.int32)[codes], legend

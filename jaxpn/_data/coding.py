@@ -1,36 +1,23 @@
-"""Which rows were exposed, and which had the event."""
+"""Which rows were exposed, which had the event, and which meet a condition."""
 
-import math
-import operator
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxpn._data import doubts
 from jaxpn._data.counts import ValueCounts
-from jaxpn._data.doubts import doubts
 from jaxpn._data.matching import Observed
-from jaxpn._data.numerals import parse_number
-from jaxpn._data.spelling import Number, Value, as_list, flag, fold, key, listing, quote
+from jaxpn._data.selection import Selection, select
+from jaxpn._data.spelling import Value, flag, key, quote
 from jaxpn._data.table import Table
-from jaxpn._data.values import as_numbers, refuse_infinities
+from jaxpn._data.values import refuse_infinities
 from jaxpn._errors import InputError
 
 MISSING = -1
 OTHER = -2  # an arm that is neither treated nor control
-_UNKNOWN = -3
+UNDECIDED = -3
 
-_COMPARISON = re.compile(r"(>=|<=|==|!=|>|<|=) ?(.*)")
-_OPERATORS = {
-    ">": operator.gt,
-    ">=": operator.ge,
-    "<": operator.lt,
-    "<=": operator.le,
-    "=": operator.eq,
-    "!=": operator.ne,
-}
-_NEGATION = {">": "<=", ">=": "<", "<": ">=", "<=": ">", "=": "!=", "!=": "="}
 _SMALLEST_ARM = 0.05  # a word among numbers, such as "placebo" among doses, is an arm from this share up
 
 
@@ -40,56 +27,109 @@ class Coding:
 
     Attributes:
         one, zero: what 1 and 0 stand for, in the user's words, such as "pain > 0" and "pain <= 0".
+        ones, zeros: the values that they stand for. Without `zeros`, it is all the rest.
         warnings: what the user should know about the rule before quoting a result.
     """
 
-    name: str
+    observed: Observed
     one: str
     zero: str
-    codes: tuple[tuple[Value, int], ...] = ()
-    comparison: tuple[str, Number] | None = None
+    ones: Selection
+    zeros: Selection | None = None
     warnings: tuple[str, ...] = ()
 
+    @property
+    def name(self) -> str:
+        return self.observed.name
+
+    @property
+    def compares(self) -> bool:
+        return bool(self.ones.terms or (self.zeros and self.zeros.terms))
+
     def apply(self, table: Table) -> np.ndarray:
-        column = table.column(self.name)
-        if column.kind == "date":
-            raise InputError(f"Column {quote(self.name)} holds dates in some rows. Give it one type.")
-        if column.bits is not None and _UNKNOWN not in (pair := (self._code(0), self._code(1))):
-            return column.bits * np.int8(pair[1] - pair[0]) + np.int8(pair[0])
-        refuse_infinities(table, self.name, column)
-        if self.comparison is not None:
-            sign, threshold = self.comparison
-            values = as_numbers(table, self.name, column)
-            with np.errstate(over="ignore"):  # a Python scalar is compared in the column's own precision
-                coded = _OPERATORS[sign](values, threshold).view(np.int8)
-            return coded - column.missing() * (coded + np.int8(1))
-        codes, distinct = column.factorize()
-        coded = np.array([*map(self._code, distinct), MISSING], np.int8)[codes]
-        if coded.min(initial=0) == _UNKNOWN:
-            row = int(coded.argmin())
-            raise InputError(
-                f"Column {quote(self.name)} has {quote(distinct[codes[row]])} in {table.place(row)}, which "
-                f"is neither {self.one} nor {self.zero}. Correct it, or make it a missing value."
-            )
+        coded = self.attempt(table)
+        if coded.min(initial=0) == UNDECIDED:
+            raise self.refusal(table, int(coded.argmin()))
         return coded
 
-    def _code(self, value: Value) -> int:
-        if self.comparison is not None:
-            return int(_OPERATORS[self.comparison[0]](value, self.comparison[1]))
-        return dict(self.codes).get(key(value), _UNKNOWN)
+    def attempt(self, table: Table) -> np.ndarray:
+        """With `UNDECIDED` for a value that the rule does not cover."""
+        column = table.column(self.name)
+        if (column.kind == "date") != self.observed.counts["date"] and not column.missing().all():
+            raise InputError(f"Column {quote(self.name)} holds dates in some rows. Give it one type.")
+        if column.bits is not None:
+            zero, one = self.code(0), self.code(1)
+            return column.bits * np.int8(one - zero) + np.int8(zero)
+        refuse_infinities(table, self.name, column)
+        if self.compares and column.kind != "text":
+            numbers = np.floor(column.data) if column.kind == "date" else column.numeric
+            coded = self.ones.of_numbers(numbers).view(np.int8)
+            if self.zeros is not None:
+                coded = np.array([OTHER, 1, 0, UNDECIDED], np.int8)[
+                    coded + 2 * self.zeros.of_numbers(numbers)
+                ]
+            return coded - column.missing() * (coded + np.int8(1))
+        codes, distinct = column.factorize()
+        return np.array([*(self.code(key(value, column.exact)) for value in distinct), MISSING], np.int8)[
+            codes
+        ]
+
+    def code(self, value: Value) -> int:
+        one = self.ones.holds(value)
+        if self.zeros is None:
+            return UNDECIDED if one is None else int(one)
+        zero = self.zeros.holds(value)
+        if isinstance(value, str) and (value in self.ones.values) != (value in self.zeros.values):
+            return int(value in self.ones.values)  # a name counts for more than a comparison
+        if bool(one) != bool(zero):
+            return int(bool(one))
+        is_seen = self.compares or value in self.observed.rows
+        return OTHER if one is False and zero is False and is_seen else UNDECIDED
+
+    def counted(self, code: int) -> list[Value]:
+        """The values that were seen and get this code."""
+        return [value for value in self.observed.rows if self.code(value) == code]
+
+    def summary(self, code: int) -> dict[str, Any]:
+        """Plain data for the account. The values are None if the column has too many to keep."""
+        values = self.observed.summary(self.counted(code)) if self.observed.counts["complete"] else None
+        rule = {1: self.one, 0: self.zero}.get(code) if self.compares else None
+        return {
+            "column": self.name,
+            "label": self.observed.counts["title"] or None,
+            "rule": rule,
+            "values": values,
+        }
+
+    def refusal(self, table: Table, row: int) -> InputError:
+        (value,) = table.column(self.name)[row : row + 1].factorize()[1]
+        if self.zeros is not None and self.ones.holds(value) and self.zeros.holds(value):
+            return _twice(f"{self.name} = {value}")
+        return self._undecided(value, table.place(row))
+
+    def _undecided(self, value: Value, place: str) -> InputError:
+        problem = f"for which {self.one} cannot be decided"
+        return InputError(
+            f"Column {quote(self.name)} has {quote(value)} in {place}, "
+            f"{problem if self.compares else f'which is neither {self.one} nor {self.zero}'}. Correct it, "
+            f"name it as a value of its own, or declare it missing with {flag('na')}."
+        )
 
 
 def arm_coding(name: str, counts: ValueCounts, treated: Any = None, control: Any = None) -> Coding:
     """1 for the treated and 0 for the controls."""
-    observed = Observed(name, counts)
-    ones = None if treated is None else observed.match("treated", treated)
-    zeros = None if control is None else observed.match("control", control)
-    named = (ones or set()) | (zeros or set())
+    observed = _observed(name, counts)
+    given = {"treated": treated, "control": control}
+    first, second = (None if own is None else select(observed, option, own) for option, own in given.items())
+    if (first and first.terms) or (second and second.terms):
+        return _by_comparison(observed, "treated", first, second)
+    ones, zeros = (None if own is None else _held(observed, own) for own in (first, second))
+    named = {value for own in (first, second) if own for value in own.values | own.excluded}
     total = sum(observed.rows.values())
     arms = {value for value, rows in observed.rows.items() if rows >= _SMALLEST_ARM * total}
     observed.refuse_strays(named | arms if ones and zeros else named)
     if ones is None:
-        if zeros is not None and len(observed.opposite(zeros)) == 1:
+        if zeros is not None and (len(observed.opposite(zeros)) == 1 or observed.truth):
             ones = observed.opposite(zeros)
         elif zeros is None and observed.truth is not None:
             ones, zeros = observed.meaning(1), observed.meaning(0)
@@ -101,21 +141,19 @@ def arm_coding(name: str, counts: ValueCounts, treated: Any = None, control: Any
             )
     if zeros is None:
         zeros = observed.opposite(ones)
-        if len(zeros) > 1:
+        if len(zeros) > 1 and observed.truth is None and not (first and first.excluded):
             raise InputError(
                 f"The treatment {quote(name)} has more than two arms: {observed.inventory()}. "
                 f"Say which to compare with, using {flag('control')}."
             )
     if ones & zeros:
-        raise InputError(
-            f"{observed.describe(ones & zeros)} is named as both treated and control. Name it only once."
-        )
-    return _by_value(observed, ones, zeros)
+        raise _twice(observed.describe(ones & zeros))
+    return _by_value(observed, ones, zeros, doubts.of_other_arms(observed, ones | zeros))
 
 
 def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
     """1 where the outcome occurred and 0 where it did not."""
-    observed = Observed(name, counts)
+    observed = _observed(name, counts)
     if event is None:
         if observed.truth is None:
             observed.refuse_strays(set())
@@ -125,64 +163,81 @@ def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
                 f"Its values are: {observed.inventory()}."
             )
         return _by_value(observed, observed.meaning(1), observed.meaning(0))
-
-    named = as_list("event", event)
-    sign, operand = _comparison(observed, named)
-    threshold = parse_number(operand)
-    if sign and threshold is not None and (counts["number_rows"] or sign not in ("=", "!=")):
-        return _by_comparison(observed, sign, threshold)
-    if sign not in ("", "=", "!="):
-        raise InputError(
-            f"event={quote(named[0])} is not a comparison with a number. Write one such as '>0' or '<=2.5'."
-        )
-    values = observed.match("event", operand if sign else named)
+    chosen = select(observed, "event", event)
+    if chosen.terms:
+        return _by_comparison(observed, "event", chosen, None)
+    named = set(chosen.values | chosen.excluded)
     observed.refuse_strays(
-        values, numeric=any(value in observed.rows for value in values - set(observed.words))
+        named, numeric=any(value in observed.rows for value in named - set(observed.words))
     )
-    rest = observed.opposite(values)
-    ones, zeros = (rest, values) if sign == "!=" else (values, rest)
-    return replace(_by_value(observed, ones, zeros), warnings=tuple(doubts(observed, values, ones)))
+    ones = _held(observed, chosen)
+    zeros = set(chosen.excluded) if not chosen.values else observed.opposite(ones)
+    warnings = doubts.of_outcome(observed, named, ones, by_name=True)
+    return _by_value(observed, ones, zeros, warnings)
 
 
-def _comparison(observed: Observed, named: list[Value]) -> tuple[str, str]:
-    """The sign and the operand, unless the text is itself a value of the column, as ">50" may be."""
-    text = str(named[0]).replace("≥", ">=").replace("≤", "<=").replace("≠", "!=")
-    match = _COMPARISON.fullmatch(text)
-    word = fold(str(named[0]))
-    if match is None or len(named) > 1 or word in observed.words:
-        return "", ""
-    if word in map(fold, observed.labels.values()):
-        return "", ""
-    return match[1].replace("==", "="), match[2]
+def condition_coding(name: str, counts: ValueCounts, wanted: Any) -> Coding:
+    """1 for the rows that `where=` keeps."""
+    observed = Observed(name, counts)
+    chosen = select(observed, "where", wanted)
+    one, zero = chosen.describe(observed), chosen.describe(observed, negated=True)
+    coding = Coding(observed, one, zero, chosen, warnings=tuple(doubts.of_undecided(observed, chosen, one)))
+    if not chosen.bounds or counts["date"]:
+        return coding
+    kept = set(coding.counted(1))
+    return replace(coding, warnings=(*coding.warnings, *doubts.of_far_values(observed, kept, f"meets {one}")))
 
 
-def _by_comparison(observed: Observed, sign: str, threshold: Number) -> Coding:
-    name = observed.name
-    if not observed.counts["number_rows"]:
+def _observed(name: str, counts: ValueCounts) -> Observed:
+    if counts["date"]:
+        raise InputError(f"Column {quote(name)} holds dates, so it cannot be a treatment or an outcome.")
+    return Observed(name, counts)
+
+
+def _held(observed: Observed, chosen: Selection) -> set[Value]:
+    return set(chosen.values - chosen.excluded) if chosen.values else observed.opposite(set(chosen.excluded))
+
+
+def _twice(what: str) -> InputError:
+    return InputError(f"{what} is named as both treated and control. Name it only once.")
+
+
+def _by_comparison(
+    observed: Observed, option: str, ones: Selection | None, zeros: Selection | None
+) -> Coding:
+    first = ones or zeros
+    assert first is not None
+    one, zero = first.describe(observed), first.describe(observed, negated=True)
+    if ones is None:
+        one, zero = zero, one
+    elif zeros is not None:
+        zero = zeros.describe(observed)
+    coding = Coding(observed, one, zero, ones or replace(first, negated=True), zeros if ones else None)
+    undecided = coding.counted(UNDECIDED)
+    if len(undecided) == len(observed.words) and not observed.counts["number_rows"]:
         raise InputError(
-            f"The outcome {quote(name)} holds text, which cannot be compared with {threshold}. "
-            f"Name the values that count as the event with {flag('event')}: {observed.inventory()}."
+            f"Column {quote(observed.name)} holds text, which cannot be compared with a number. "
+            f"Name its values with {flag(option)}: {observed.inventory()}."
         )
-    observed.refuse_strays(set(), numeric=True)
-    if not math.isfinite(threshold):
-        raise InputError(f"{flag('event')} must compare with a finite number, not {threshold}.")
-    if sign in ("=", "!=") and observed.counts["complete"]:
-        observed.match("event", threshold)
-    events: set[Value] = {
-        v for v in observed.rows if not isinstance(v, str) and _OPERATORS[sign](v, threshold)
-    }
-    warnings = doubts(observed, {threshold} if sign in ("=", "!=") else set(), events)
-    # Labelled codes need not be in order of severity.
-    if hits := [code for code in observed.rows if code in observed.labels and code in events]:
-        shown = listing(f"{code} = {quote(observed.labels[code])}" for code in hits)
-        warnings.append(f"{name} {sign} {threshold} compares codes, and counts these as events: {shown}.")
-    one, zero = (f"{name} {own} {threshold}" for own in (sign, _NEGATION[sign]))
-    return Coding(name, one, zero, comparison=(sign, threshold), warnings=tuple(warnings))
+    for value in undecided:
+        if ones and zeros and ones.holds(value) and zeros.holds(value):
+            raise _twice(observed.describe([value]))
+        raise coding._undecided(*observed.words[str(value)])
+    held = set(coding.counted(1))
+    warnings = [*doubts.of_undecided(observed, first, one), *doubts.of_labelled_codes(observed, held, one)]
+    if option == "event":
+        warnings += doubts.of_outcome(observed, set(first.values | first.excluded), held, by_name=False)
+        warnings += doubts.of_one_sided(observed, held, one)
+    else:
+        warnings += doubts.of_far_values(observed, held, "counts as exposed")
+        warnings += doubts.of_far_values(observed, set(coding.counted(0)), "counts as control")
+    return replace(coding, warnings=tuple(warnings))
 
 
-def _by_value(observed: Observed, ones: set[Value], zeros: set[Value]) -> Coding:
-    name = observed.name
-    codes = dict.fromkeys(observed.rows, OTHER) | dict.fromkeys(zeros, 0) | dict.fromkeys(ones, 1)
-    one = observed.describe(ones) if ones else f"{name} = any other value"
-    zero = observed.describe(zeros) if zeros else f"{name} = any other value"
-    return Coding(name, one, zero, tuple(codes.items()))
+def _by_value(observed: Observed, ones: set[Value], zeros: set[Value], warnings: Any = ()) -> Coding:
+    one, zero = (
+        observed.describe(own) if own else f"{observed.name} = any other value" for own in (ones, zeros)
+    )
+    return Coding(
+        observed, one, zero, Selection(frozenset(ones)), Selection(frozenset(zeros)), tuple(warnings)
+    )

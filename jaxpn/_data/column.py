@@ -173,7 +173,9 @@ def join(parts: Sequence[Column]) -> Column:
         own_codes, own_levels = part.factorize()
         codes.append(np.where(own_codes < 0, -1, own_codes + len(levels)))
         levels += own_levels
-    kept = {name: getattr(first, name) for name in ("category", "labels", "from_text", "exact", "order")}
+    kept = {
+        name: getattr(first, name) for name in ("category", "labels", "from_text", "exact", "order", "title")
+    }
     return replace(from_levels(np.concatenate(codes), levels), **kept)
 
 

@@ -36,7 +36,7 @@ class Encoder:
         notes: what was imputed, pooled or left out.
         blurred: covariates with imputed values or pooled categories.
         lost: those whose categories were all pooled into one.
-        warnings: covariates that look like identifiers.
+        warnings: covariates that look like identifiers, or whose spellings were merged.
     """
 
     def __init__(self, plans: Sequence[Plan]) -> None:
@@ -52,7 +52,7 @@ class Encoder:
             "It cannot help to predict the outcome: leave it out."
             for plan in plans
             if plan.identifier
-        )
+        ) + tuple(warning for plan in plans for warning in plan.warnings)
         if self.width > MAX_WIDTH:
             raise InputError(
                 f"The covariates encode to {self.width:,} columns, and the limit is {MAX_WIDTH:,}. "
@@ -126,7 +126,7 @@ class Encoder:
                     "fitted data. They were given its average."
                 )
             levels = levels_of(column)[1] if plan.kind == "category" else []
-            if new := [level for level in levels if key(level) not in plan.slots]:
+            if new := [level for level in levels if key(level, plan.exact) not in plan.slots]:
                 messages.append(
                     f"The covariate {quote(plan.name)} has categories that the fitted data lacked: "
                     f"{listing(map(quote, new), 5)}. They were treated as "
@@ -156,7 +156,7 @@ def _level_rows(plan: Plan, column: Column, dtype: np.typing.DTypeLike) -> tuple
     rows[width] = 0
     unseen = width if plan.pool is None else plan.pool
     codes, values = levels_of(column)
-    slots = [plan.slots.get(key(value), unseen) for value in values]
+    slots = [plan.slots.get(key(value, plan.exact), unseen) for value in values]
     return rows.astype(dtype), np.array([*slots, width], np.int16)[codes]
 
 

@@ -40,6 +40,18 @@ def moments(arrays: Sequence[np.ndarray], n: int) -> list[Moments]:
     ]
 
 
+def counted_moments(array: np.ndarray, frequency: np.ndarray) -> Moments:
+    """The moments of an array whose values each occur so many times."""
+    known = ~np.isnan(array) & (frequency > 0)
+    values, counts = np.asarray(array[known], np.float64), frequency[known]
+    scale = float(np.abs(values).max(initial=0))
+    if not 0 < scale < math.inf or values.min() == values.max():
+        return Moments(int(counts.sum()), float(values[np.abs(values).argmax()]) if scale else 0.0, 0.0)
+    mean = float(np.average(values / scale, weights=counts))
+    variance = np.average((values / scale - mean) ** 2, weights=counts)
+    return Moments(int(counts.sum()), scale * mean, scale * math.sqrt(variance))
+
+
 def _sums(arrays: Sequence[np.ndarray], matrix: np.ndarray | None, rows: slice) -> np.ndarray:
     if matrix is not None:
         block = matrix[rows].astype(np.float64, copy=False)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from jaxpn._data.merges import merged
 from jaxpn._data.moments import Moments, merge_moments
 from jaxpn._data.spelling import Value, flag, key, listing, names_identifier, order, quote
 from jaxpn._data.summary import MAX_LEVELS, ColumnSummary, too_many_levels
@@ -30,6 +31,8 @@ class Plan:
     flags_missing: bool = False
     notes: list[str] = field(default_factory=list)
     identifier: bool = False
+    exact: bool = False
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def own_width(self) -> int:
@@ -112,7 +115,8 @@ def _numbers(name: str, parts: Sequence[ColumnSummary]) -> Plan:
 
 def _categories(name: str, parts: Sequence[ColumnSummary], present: int) -> Plan:
     counts: dict[Value, int] = {}
-    spellings: dict[Value, str] = {}
+    spellings: dict[Value, set[str]] = {}
+    exact = any(part["exact"] for part in parts)
     for part in parts:
         if part["levels"] is None:
             if part["moments"] is None:
@@ -122,9 +126,9 @@ def _categories(name: str, parts: Sequence[ColumnSummary], present: int) -> Plan
                 f"Give it one type in every file, or name it in {flag('categorical')}."
             )
         for value, rows in part["levels"]:
-            level = key(value)
+            level = key(value, exact)
             counts[level] = counts.get(level, 0) + rows
-            spellings[level] = min(spellings.get(level, str(value)), str(value))
+            spellings.setdefault(level, set()).add(str(value))
     if len(counts) > MAX_LEVELS:
         raise too_many_levels(name)
 
@@ -134,13 +138,14 @@ def _categories(name: str, parts: Sequence[ColumnSummary], present: int) -> Plan
         common = sorted((level for level in levels if counts[level] >= RARE_ROWS), key=lambda v: -counts[v])
         kept = sorted(common[:MAX_KEPT_LEVELS], key=order)
     pooled = present - sum(counts[level] for level in kept)
-    groups = [(f"{name} = {spellings[level]}", counts[level]) for level in kept]
+    groups = [(f"{name} = {min(spellings[level])}", counts[level]) for level in kept]
     groups += [(f"{name} = (rare)", pooled)] * bool(pooled)
     # Of two levels the first is the reference, so that no/yes is encoded just as 0/1 is.
     reference = 0 if len(groups) <= 2 else max(range(len(groups)), key=lambda i: groups[i][1])
     slots = [-1 if i == reference else i - (i > reference) for i in range(len(groups))]
 
-    plan = Plan(name, "category", pool=slots[-1] if pooled else None)
+    plan = Plan(name, "category", pool=slots[-1] if pooled else None, exact=exact)
+    plan.warnings = list(merged(name, [sorted(own) for own in spellings.values()]))
     plan.slots = dict.fromkeys(levels, slots[-1]) | dict(zip(kept, slots, strict=False))
     for feature, rows in groups[:reference] + groups[reference + 1 :]:
         plan.add_indicator(feature, rows / present)

@@ -49,9 +49,9 @@ def key(value: Value, exact: bool = False) -> Value:
     return fold(value) if isinstance(value, str) and not exact else value
 
 
-def order(value: Value) -> tuple[bool, Value]:
+def order(value: Value, exact: bool = False) -> tuple[bool, Value]:
     """A sort key for mixed values: numbers first, then words."""
-    return isinstance(value, str), key(value)
+    return isinstance(value, str), key(value, exact)
 
 
 def quote(value: object) -> str:

@@ -7,10 +7,10 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jaxpn._data.column import Column
-from jaxpn._data.moments import moments
+from jaxpn._data.moments import counted_moments, moments
 from jaxpn._data.spelling import Value, fold, key, listing, quote
 from jaxpn._data.table import Table
-from jaxpn._data.values import refuse_infinities
+from jaxpn._data.values import refuse_infinities, tally
 from jaxpn._errors import InputError
 
 MAX_LEVELS = 100_000
@@ -19,6 +19,7 @@ MAX_LEVELS = 100_000
 class ColumnSummary(TypedDict):
     name: str
     kind: str
+    exact: bool
     category: bool  # declared by the user or by the source
     present: int  # rows that are not missing
     moments: list[Any] | None  # of numbers and dates
@@ -35,7 +36,7 @@ class CovariateSummary(TypedDict):
 
 
 def summarize_covariates(
-    table: Table, names: Iterable[str], categorical: Iterable[str] = ()
+    table: Table, names: Iterable[str], categorical: Iterable[str] = (), frequency: np.ndarray | None = None
 ) -> CovariateSummary:
     """A summary of the named columns that survives JSON. `Encoder.fit` takes one for each share of rows."""
     names = _resolved(table, names)
@@ -48,13 +49,16 @@ def summarize_covariates(
     columns = {name: table.column(name) for name in names}
     categories = {name for name, column in columns.items() if name in declared or _is_category(column)}
     numeric = [name for name, column in columns.items() if column.kind != "text" and name not in categories]
-    found = dict(zip(numeric, moments([columns[name].numeric for name in numeric], table.n), strict=True))
+    arrays = [columns[name].numeric for name in numeric]
+    each = moments(arrays, table.n) if frequency is None else [counted_moments(a, frequency) for a in arrays]
+    found = dict(zip(numeric, each, strict=True))
 
     summaries: list[ColumnSummary] = []
     for name, column in columns.items():
         summary = ColumnSummary(
             name=name,
             kind=column.kind,
+            exact=column.exact,
             category=name in categories,
             present=0,
             moments=None,
@@ -76,10 +80,10 @@ def summarize_covariates(
             ]
         # Other chunks of a text column may hold words, which would make these numbers levels too.
         if name not in found or (column.from_text and len(np.unique(column.data[:2000])) <= 200):
-            _count_levels(table, column, summary)
+            _count_levels(table, column, summary, frequency)
         summaries.append(summary)
     _find_twins(list(columns.values()), summaries)
-    return CovariateSummary(rows=table.n, columns=summaries)
+    return CovariateSummary(rows=table.n if frequency is None else int(frequency.sum()), columns=summaries)
 
 
 def levels_of(column: Column) -> tuple[np.ndarray, list[Value]]:
@@ -88,7 +92,7 @@ def levels_of(column: Column) -> tuple[np.ndarray, list[Value]]:
     if column.boolean:
         return codes, [str(bool(value)) for value in values]
     if column.labels:
-        return codes, [column.labels.get(key(value), value) for value in values]
+        return codes, [column.labels.get(key(value, column.exact), value) for value in values]
     return codes, values
 
 
@@ -107,9 +111,9 @@ def _is_category(column: Column) -> bool:
     return column.category and column.kind != "date"
 
 
-def _count_levels(table: Table, column: Column, summary: ColumnSummary) -> None:
+def _count_levels(table: Table, column: Column, summary: ColumnSummary, frequency: np.ndarray | None) -> None:
     codes, values = levels_of(column)
-    counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:].tolist()
+    counts = tally(codes + 1, len(values) + 1, frequency)[1:].tolist()
     pairs = list(zip(values, counts, strict=True))
     summary["present"] = sum(counts)
     if len(values) <= MAX_LEVELS:
@@ -141,7 +145,7 @@ def _same(one: Column, two: Column, summary: ColumnSummary) -> bool:
         return all(np.array_equal(one.numeric[:n], two.numeric[:n], equal_nan=True) for n in (1000, None))
     index: dict[Value, int] = {}
     first, second = (
-        np.array([index.setdefault(key(value), len(index)) for value in values] + [-1])[codes]
-        for codes, values in (levels_of(one), levels_of(two))
+        np.array([index.setdefault(key(value, exact), len(index)) for value in values] + [-1])[codes]
+        for codes, values, exact in ((*levels_of(own), own.exact) for own in (one, two))
     )
     return np.array_equal(first, second)

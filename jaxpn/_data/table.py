@@ -138,6 +138,9 @@ class Table:
             f"The columns are: {listing(map(quote, self.names), 30)}."
         )
 
+    def has(self, name: str) -> bool:
+        return bool(self._matches(name))
+
     def _matches(self, name: str) -> list[str]:
         if name in self._positions:
             return [name] * len(self._positions[name])
@@ -221,10 +224,16 @@ class Table:
     def concat(tables: Iterable["Table"]) -> "Table":
         """The rows of tables that have the same columns, one table after another."""
         parts = list(tables)
+        parts = [part for part in parts if part.n] or parts[:1]
         if len(parts) <= 1:
             return parts[0] if parts else Table([], Places(range(0)))
 
         def load(name: str, ask: Ask) -> Column:
+            if lacking := next((part for part in parts if not part.has(name)), None):
+                raise InputError(
+                    f"Column {quote(name)} is in only some of the files: {lacking.place(0)} lacks it. "
+                    "Add it to that file, with missing values if need be, or leave it out."
+                )
             starts = np.cumsum([0, *map(len, parts)])
             rows: Any = [None] * len(parts)
             if ask.rows is not None:

@@ -9,15 +9,17 @@ from jaxpn._data.spelling import Value, flag, key, order, quote
 from jaxpn._data.table import Table
 from jaxpn._errors import InputError
 
-# With more values than this a column holds identifiers, of which "aB" and "Ab" may be two.
-_MAX_CASELESS_LABELS = 1000
-
 
 def stray_word(name: str, word: str, place: str, also: str = "") -> InputError:
     return InputError(
         f"Column {quote(name)} should hold numbers, but has {quote(word)} in {place}. "
-        f"Correct it, or if it means a missing value, declare it with jaxpn.read's {flag('na')}.{also}"
+        f"Correct it, or if it means a missing value, declare it with {flag('na')}.{also}"
     )
+
+
+def tally(codes: np.ndarray, size: int, frequency: np.ndarray | None = None) -> np.ndarray:
+    """How many people have each code."""
+    return np.bincount(codes, frequency, size).astype(np.int64, copy=False)
 
 
 def refuse_infinities(table: Table, name: str, column: Column) -> None:
@@ -58,24 +60,20 @@ def numbers(table: Table, name: str) -> np.ndarray:
 
 
 def labels(table: Table, name: str) -> tuple[np.ndarray, list[Value]]:
-    """Each row's index (-1 if missing) into the sorted values of a column of clusters, groups or folds."""
+    """Each row's index (-1 if missing) into the sorted values of a column of clusters, groups or folds.
+
+    Spellings that differ in case stay apart here, because a chunk cannot know the usual one.
+    """
     name = table.resolve(name)
     column = table.column(name)
     refuse_infinities(table, name, column)
     codes, values = column.factorize()
     if column.labels:
-        names = [column.labels.get(key(value), value) for value in values]
+        names = [column.labels.get(key(value, column.exact), value) for value in values]
         shared = len(set(column.labels.values())) < len(column.labels)
         values = [f"{n} ({v})" if shared else n for n, v in zip(names, values, strict=True)]
     elif column.kind != "text":
         return codes, values
-    # A chunk cannot know which spelling the other chunks chose, so streamed labels keep their case.
-    elif not table.streamed and len(values) <= _MAX_CASELESS_LABELS:
-        counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:].tolist()
-        usual: dict[Value, Value] = {}
-        for _, value in sorted(zip(counts, values, strict=True), key=lambda pair: (-pair[0], str(pair[1]))):
-            usual.setdefault(key(value), value)
-        values = [usual[key(value)] for value in values]
     distinct = sorted(set(values), key=lambda value: (order(value), value))
     position = {value: i for i, value in enumerate(distinct)}
     return np.array([position[value] for value in values] + [-1], np.int32)[codes], distinct

@@ -29,7 +29,8 @@ def count_strata(pieces: Iterable[Any], clustered: bool) -> Allocation:
             keys, index = np.unique(piece.stratum, return_inverse=True)
             weight = np.ones(len(index)) if piece.weight is None else piece.weight
             place = index + len(keys) * piece.x.astype(int)
-            sums = [np.bincount(place, own, 2 * len(keys)) for own in (weight, weight * piece.y, weight**2)]
+            mass = weight if piece.frequency is None else weight * piece.frequency
+            sums = [np.bincount(place, own, 2 * len(keys)) for own in (mass, mass * piece.y, mass * weight)]
             merged = _merge([merged, (keys, np.reshape(sums, (3, 2, -1)))])
         return merged
 

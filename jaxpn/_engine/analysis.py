@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxpn._compiling import rehearsal
 from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
-from jaxpn._data import Encoder
+from jaxpn._data import OTHER, Encoder
+from jaxpn._data.asking import Ask
 from jaxpn._data.spelling import flag, quote
 from jaxpn._engine import cautions, diagnostics, doubts, hosts, programs
 from jaxpn._engine.attrition import Attrition
 from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
 from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.inspection import Inspection
 from jaxpn._engine.scoring import Scorer, Totals
 from jaxpn._engine.strata import Strata
 from jaxpn._engine.training import Fitted, draw_sample, fit_models
@@ -55,6 +57,8 @@ class Analysis:
     notes: list[str] = field(default_factory=list)
     inputs: tuple[Path, ...] = ()  # files that a report must not replace
     identity: dict[str, Any] | None = None  # of the data
+    values: dict[str, Any] | None = None  # what each arm and outcome stands for
+    asks: tuple[tuple[str, Ask], ...] = ()  # how columns were read, for new data to be read alike
     tally: Callable[[], dict[str, np.ndarray]] | None = None
 
     @property
@@ -74,8 +78,9 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
     request, learner, strata = cohort.request, as_learner(cohort.request.learner), Strata(cohort)
     with progress("Reading"):
         census = take_census(cohort)
-        attrition = Attrition(cohort, census)
-        sample = draw_sample(cohort, census, learner, strata.add, attrition.add)
+        attrition, inspection = Attrition(cohort, census), Inspection(cohort, census)
+        sample = draw_sample(cohort, census, learner, strata.add, attrition.add, inspection.add)
+    trained = round(census.n * sample.rows / census.rows)  # people
     learner = with_columns(
         learner, sample.encoder.features, sample.encoder.columns, cohort.columns.covariates
     )
@@ -90,7 +95,7 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
             raise InputError('propensity="estimate" has nothing to adjust for: every covariate is constant.')
         census, estimated = replace(census, assignment="randomized"), False  # the subgroup is one stratum
     if estimated:
-        learner = for_observational(learner, sample.rows, sample.encoder.width)
+        learner = for_observational(learner, trained, sample.encoder.width)
     fits = sample.encoder.width > 0 and (estimated or not given)
     adjusted = fits or given
     method = request.method if adjusted else "score"  # without a rule, the sums need no folds
@@ -133,11 +138,13 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
                     scorer.score_first_block(fitted, nuisance, method)
         fitted = fit()
         # These run while the device fits.
-        warnings += [*attrition.warnings(sample), *cautions.of_covariates(census, sample.encoder)]
-        doubted = list(doubts.of_design(cohort, census, sample))
+        notes, odd, doubted = inspection.findings()
+        warnings += [*odd, *attrition.warnings(sample), *cautions.of_covariates(census, sample.encoder)]
+        doubted += [*cohort.source.doubts, *doubts.of_blanks(cohort, census)]
+        doubted += doubts.of_design(cohort, census, sample)
         identity = cohort.source.identity
         jax.block_until_ready(fitted)
-    with progress("Scoring", int(census.by_host[jax.process_index()].sum())) as advance:
+    with progress("Scoring", int(census.rows_by_host[jax.process_index()])) as advance:
         totals = scorer.run(fitted, nuisance, method, advance)
     hosts.privately(lambda: _require_risks(totals, learner))
     found = jax.device_get(conclude(totals.sums, totals.clusters, unseen_bias(fitted.models.treatment)))
@@ -171,13 +178,33 @@ def _analyse(cohort: Cohort, devices: list[Any]) -> Analysis:
         outcome_models=fitted.models.outcome,
         adjusted=adjusted,
         risks=totals.risks,
-        training_rows=sample.rows if fits else 0,
+        training_rows=trained if fits else 0,
         clipping={"limits": clip.tolist(), "rows": totals.clipped} if estimated else None,
-        notes=[*sample.notes, *sample.encoder.notes, *cautions.notes(found, totals.clipped)],
+        notes=[
+            *sample.notes,
+            *cohort.survey.notes,
+            *notes,
+            *sample.encoder.notes,
+            *cautions.notes(found, totals.clipped),
+        ],
         tally=tally,
         identity=identity,
+        values=_values(cohort),
+        asks=tuple(cohort.source.table.asks.items()),
         inputs=cohort.source.paths,
     )
+
+
+def _values(cohort: Cohort) -> dict[str, Any]:
+    arm, event = cohort.arm, cohort.event
+    parts = {
+        "exposed": (arm, 1),
+        "control": (arm, 0),
+        "other_arms": (arm, OTHER),
+        "event": (event, 1),
+        "non_event": (event, 0),
+    }
+    return {part: coding.summary(code) for part, (coding, code) in parts.items()}
 
 
 def _clip(measure: str, census: Census) -> np.ndarray:

@@ -11,7 +11,8 @@ from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort, Piece
 from jaxpn._engine.independence import both_tails, dependence
-from jaxpn._engine.training import Sample, spread_rows
+from jaxpn._engine.parcels import head_count, rows_of
+from jaxpn._engine.training import Sample, spread_people
 from jaxpn._errors import InputError
 from jaxpn.learners._terms import REACH
 
@@ -30,10 +31,11 @@ class Attrition:
 
     def add(self, piece: Piece) -> None:
         if piece.unseen is not None and self._cohort.columns.covariates:
-            table, x = piece.unseen
-            rows = np.arange(-self._passed % self._stride, len(x), self._stride)
+            (table, frequency), x = piece.unseen
+            people = head_count(len(x), frequency)
+            rows = rows_of(np.arange(-self._passed % self._stride, people, self._stride), frequency)
             self._kept.append((table.select(self._cohort.columns.covariates).take(rows), x[rows]))
-            self._passed += len(x)
+            self._passed += people
 
     def warnings(self, sample: Sample) -> Iterator[str]:
         if not self._unseen.any():
@@ -59,8 +61,7 @@ class Attrition:
         block, encoder = sample.block, sample.encoder
         if not encoder.width:
             return
-        rows = np.flatnonzero(block.weight > 0)
-        rows = rows[spread_rows(len(rows), _MOST_ROWS, 0)]
+        rows = spread_people(block.weight > 0, block.frequency, _MOST_ROWS)
         v, x = [block.v[rows]], [block.x[rows]]
         for table, arms in self._kept:
             try:

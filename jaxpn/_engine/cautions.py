@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +21,15 @@ _FEW_CLUSTERS_IN_AN_ARM = 5
 def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
     columns = cohort.columns
     if cohort.group is None:
-        yield from (*cohort.arm.warnings, *cohort.event.warnings)
-    if rows := census.dropped.get("missing treatment"):
-        yield f"{_rows(rows)} dropped because the treatment {quote(columns.treatment)} is missing."
+        yield from cohort.survey.warnings
+    roles: dict[str, Any] = {
+        "treatment": [columns.treatment],
+        "cluster": [columns.cluster],
+        "stratum": columns.strata,
+    }
+    for role, names in roles.items():
+        if rows := census.dropped.get(f"missing {role}"):
+            yield f"{_rows(rows)} dropped because the {role} {listing(map(quote, names))} is missing."
     if rows := census.dropped.get("missing outcome"):
         control, treated = census.dropped_by_arm["missing outcome"]
         yield (

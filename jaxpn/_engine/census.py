@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 from jaxpn._crossfit import Block, Split, standardizing_weights
-from jaxpn._data.spelling import Value, flag, key, listing, order, quote
+from jaxpn._data.spelling import flag, listing, quote
+from jaxpn._data.values import tally
 from jaxpn._engine import hosts
 from jaxpn._engine.cohort import ONE_ARMED, Cohort, Piece
+from jaxpn._engine.parcels import PER_FOLD, Parcels
 from jaxpn._engine.request import MOST_FOLDS
+from jaxpn._engine.subgroups import refuse_many
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import MEASURES, Assignment, Estimand
 
-MOST_GROUPS = 100
 MOST_ROWS = 2**31 - 2**21  # rows are numbered in int32
 
 
@@ -27,9 +29,13 @@ class Unanswerable(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """Totals over every host."""
+    """Totals over every host. They count people, of whom a row holds one unless it has a frequency."""
 
-    by_host: np.ndarray  # (host, x, y) rows
+    by_host: np.ndarray  # (host, x, y)
+    rows_by_host: np.ndarray  # to fit and score
+    parcels: Parcels | None  # with frequencies
+    seed: int
+    filled: list[int]  # (control, treated) whose missing outcome counts as no event
     mass: np.ndarray  # (x, y) weight, 1 a row on average
     effective_counts: np.ndarray  # (x, y) rows; with weights, Kish's equivalent
     weight_scale: float | None  # None unless the weights differ
@@ -41,7 +47,7 @@ class Census:
     cluster_keys: np.ndarray | None
     cluster_arms: Any  # 1: only controls, 2: only treated, 3: both
     fold_keys: np.ndarray | None
-    groups: dict[Value, int]
+    groups: dict[int, int]  # by the subgroups' numbers, in order
 
     @property
     def counts(self) -> np.ndarray:
@@ -52,9 +58,18 @@ class Census:
         return int(self.by_host.sum())
 
     @property
+    def rows(self) -> int:
+        return int(self.rows_by_host.sum())
+
+    @property
     def first_row(self) -> int:
         """The number of this host's first row among all hosts' rows."""
-        return int(self.by_host[: jax.process_index()].sum())
+        return int(self.rows_by_host[: jax.process_index()].sum())
+
+    @property
+    def in_parcels(self) -> int | None:
+        """How many parcels a row has, if the rows to score still have frequencies."""
+        return self.parcels.each if self.parcels else None
 
     @property
     def share(self) -> float:
@@ -83,11 +98,9 @@ class Census:
         return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)
 
     def split(self, seed: int) -> Split:
-        sizes = (
-            [*self.counts.sum(1), 0]
-            if self.cluster_arms is None
-            else np.bincount(self.cluster_arms, None, 4)[1:]
-        )
+        sizes: Any = [self.in_parcels, 0, 0] if self.in_parcels else [*self.counts.sum(1), 0]
+        if self.cluster_arms is not None:
+            sizes = np.bincount(self.cluster_arms, None, 4)[1:]
         words = np.array([seed >> 32, seed % 2**32], np.uint32)
         return Split(words, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))
 
@@ -95,33 +108,33 @@ class Census:
         """Each piece with its rows as a block without `v`. A row's number does not depend on the chunking."""
         controls, treated = self.by_host[: jax.process_index()].sum((0, 2)).tolist()
         treated += int(self.counts[0].sum())
-        for piece in pieces:
+        divided: Any = ((piece, None) for piece in pieces if len(piece.x))
+        if self.parcels:
+            divided = self.parcels.divide(pieces, [self.seed, jax.process_index()])
+        for piece, unit in divided:
             n = len(piece.x)
-            if n == 0:
-                continue
-            if self.cluster_keys is None:
+            if self.cluster_keys is not None:
+                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]
+            elif unit is None:
                 so_far = np.cumsum(piece.x, dtype=np.int32)
                 unit = np.arange(controls, controls + n, dtype=np.int32) - so_far
                 unit += piece.x * (so_far + (treated - 1) - unit)  # quicker than a branch on random arms
                 controls, treated = controls + n - int(so_far[-1]), treated + int(so_far[-1])
-            else:
-                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]
             label = (
                 unit
                 if self.fold_keys is None
                 else np.searchsorted(self.fold_keys, piece.fold).astype(np.int32)
             )
             weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale
+            if piece.frequency is not None:
+                weight *= piece.frequency > 0  # an empty parcel is padding
             known = piece.propensity if self.varies else np.zeros(n, np.int8)
-            block = Block(None, piece.x, piece.y, weight, unit, label, known)
+            block = Block(None, piece.x, piece.y, weight, unit, label, known, frequency=piece.frequency)
             if (own := piece.stratum_risks) is not None:
                 block = block._replace(plain_risks=np.where(np.isnan(own), self.arm_risks, own))
-            if self.groups and piece.group_labels is not None:
-                codes, values = piece.group_labels
-                numbers = {key(value): number for number, value in enumerate(self.groups)}
-                block = block._replace(
-                    group=np.array([*(numbers[key(v)] for v in values), -1], np.int8)[codes]
-                )
+            if self.groups:
+                places = np.searchsorted([-1, *self.groups], piece.group) - 1
+                block = block._replace(group=places.astype(np.int8))
             yield piece, block
 
 
@@ -130,16 +143,16 @@ def take_census(cohort: Cohort) -> Census:
     tallies = hosts.gather(lambda: _tally(cohort))
 
     def total(name: str) -> Any:
-        return sum(tally[name] for tally in tallies)
+        return sum(own[name] for own in tallies)
 
     def span(name: str) -> tuple[float, float]:
-        return min(tally[name][0] for tally in tallies), max(tally[name][1] for tally in tallies)
+        return min(own[name][0] for own in tallies), max(own[name][1] for own in tallies)
 
-    by_host = np.stack([tally["counts"] for tally in tallies])
+    by_host = np.stack([own["counts"] for own in tallies])
     dropped: dict[str, np.ndarray] = {}
-    for (reason, arm), rows in (pair for tally in tallies for pair in tally["dropped"]):
+    for (reason, arm), rows in (pair for own in tallies for pair in own["dropped"]):
         dropped.setdefault(reason, np.zeros(3, int))[arm] += rows
-    _require_rows(cohort, by_host.sum(0), ONE_ARMED in dropped)
+    _require_rows(cohort, by_host.sum(0), {reason: int(rows.sum()) for reason, rows in dropped.items()})
     (lightest, heaviest), (least, most) = span("weights"), span("propensities")
     scale = float(total("mass").sum() / by_host.sum()) if lightest < heaviest else None
     if scale is not None and not np.isfinite(scale):
@@ -147,18 +160,16 @@ def take_census(cohort: Cohort) -> Census:
             f"The weights in {quote(cohort.columns.weights)} overflow. Divide them by a constant."
         )
     mass = by_host.sum(0).astype(float) if scale is None else total("mass") / scale
-    norms = np.hypot.reduce([tally["norms"] for tally in tallies])
+    norms = np.hypot.reduce([own["norms"] for own in tallies])
     standardized = total("standardized") if least < most else mass
     stated = request.propensity if isinstance(request.propensity, float) else None
     clusters = (
-        _merge_clusters([tally["clusters"] for tally in tallies])
-        if cohort.columns.cluster is not None
-        else None
+        _merge_clusters([own["clusters"] for own in tallies]) if cohort.columns.cluster is not None else None
     )
-    groups: Counter[Value] = Counter()
-    for tally in tallies:
-        groups.update(dict(tally["groups"]))
-    _refuse_many_groups(cohort, groups)
+    groups: Counter[int] = Counter()
+    for own in tallies:
+        groups.update(dict(own["groups"]))
+    refuse_many(cohort.columns.by, len(groups))
     if clusters is not None and (broken := int((clusters[2] != clusters[3]).sum())):
         raise InputError(
             f"{broken:,} clusters of {quote(cohort.columns.cluster)} have rows in more than one of the given "
@@ -167,8 +178,23 @@ def take_census(cohort: Cohort) -> Census:
     assignment: Assignment = "known" if least < most else "randomized"
     if request.estimates_propensity or cohort.columns.strata:
         assignment = "stratified" if cohort.columns.strata else "estimated"
+    fold_keys = (
+        None if cohort.columns.folds is None else np.unique(np.concatenate([t["folds"] for t in tallies]))
+    )
+    parcels, rows_by_host = None, by_host.sum((1, 2))
+    if cohort.columns.frequency is not None:
+        parcels = _plan_parcels(cohort, fold_keys, total("sizes"), int(by_host.sum()))
+        rows_by_host = np.array([parcels.rows(t["sizes"], int(t["counts"].sum())) for t in tallies])
+    if rows_by_host.sum() > MOST_ROWS:
+        raise InputError(
+            f"{rows_by_host.sum():,} rows are more than the limit of {MOST_ROWS:,}. Analyse a sample."
+        )
     return Census(
         by_host=by_host,
+        rows_by_host=rows_by_host,
+        parcels=parcels,
+        seed=request.seed,
+        filled=total("filled").tolist(),
         mass=mass,
         effective_counts=by_host.sum(0)
         if scale is None
@@ -181,11 +207,16 @@ def take_census(cohort: Cohort) -> Census:
         dropped_by_arm={reason: rows[:2].tolist() for reason, rows in dropped.items() if rows[:2].any()},
         cluster_keys=None if clusters is None else clusters[0],
         cluster_arms=None if clusters is None else clusters[1].astype(np.int8),
-        fold_keys=np.unique(np.concatenate([t["folds"] for t in tallies]))
-        if cohort.columns.folds is not None
-        else None,
-        groups=_merge_spellings(groups),
+        fold_keys=fold_keys,
+        groups=dict(sorted(groups.items())),
     )
+
+
+def _plan_parcels(cohort: Cohort, fold_keys: np.ndarray | None, sizes: np.ndarray, people: int) -> Parcels:
+    if not cohort.columns.covariates and cohort.columns.control_risk is None:
+        return Parcels(1)  # nothing is split
+    folds = cohort.request.folds if fold_keys is None else min(len(fold_keys), MOST_FOLDS)
+    return Parcels.plan(PER_FOLD * folds if cohort.columns.cluster is None else 1, sizes, people)
 
 
 def _tally(cohort: Cohort) -> dict[str, Any]:
@@ -194,30 +225,41 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
     spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
     clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
     dropped: Counter[tuple[str, int]] = Counter()
-    groups: Counter[Value] = Counter()
+    groups: Counter[int] = Counter()
+    filled, sizes = (
+        np.zeros(2, np.int64),
+        np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
+    )
     for piece in cohort.pieces(covariates=False):
         x, y = piece.x, piece.y
         dropped += piece.dropped
         groups.update(piece.groups)
-        _refuse_many_groups(cohort, groups)
+        refuse_many(cohort.columns.by, len(groups))
         if len(x) == 0:
             continue
-        treated, events, both = (np.count_nonzero(bits) for bits in (x, y, x & y))
-        counts += [[len(x) - treated - events + both, events - both], [treated - both, both]]
+        people = 1 if piece.frequency is None else piece.frequency
+        if piece.frequency is None:
+            treated, events, both = (np.count_nonzero(bits) for bits in (x, y, x & y))
+            counts += [[len(x) - treated - events + both, events - both], [treated - both, both]]
+        else:
+            counts += tally(2 * x + y, 4, piece.frequency).reshape(2, 2)
+            sizes += tally(np.minimum(piece.frequency, len(sizes) - 1), len(sizes))
+        if piece.is_filled is not None:
+            filled += tally(x, 2, piece.is_filled * people)
         for name, values in (("weights", piece.weight), ("propensities", piece.propensity)):
             if values is not None:
                 spans[name] = [min(spans[name][0], values.min()), max(spans[name][1], values.max())]
         if piece.weight is not None:
-            mass += np.bincount(2 * x + y, piece.weight, 4).reshape(2, 2)
+            mass += np.bincount(2 * x + y, piece.weight * people, 4).reshape(2, 2)
             heaviest = piece.weight.max()
-            squares = np.bincount(2 * x + y, (piece.weight / heaviest) ** 2, 4).reshape(2, 2)
+            squares = np.bincount(2 * x + y, (piece.weight / heaviest) ** 2 * people, 4).reshape(2, 2)
             norms = np.hypot(norms, heaviest * np.sqrt(squares))
         if piece.propensity is not None:
             tilt = sum(
                 standardizing_weights(x, piece.propensity, Estimand.of(cohort.request.measure, "known"))
             )
             tilt = tilt if piece.weight is None else tilt * piece.weight
-            standardized += np.bincount(2 * x + y, tilt, 4).reshape(2, 2)
+            standardized += np.bincount(2 * x + y, tilt * people, 4).reshape(2, 2)
         if piece.fold is not None:
             folds = np.union1d(folds, piece.fold)
         if piece.cluster is not None:
@@ -229,6 +271,8 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
                 clusters = [_merge_clusters(clusters)]
     sums = {
         "counts": counts,
+        "filled": filled,
+        "sizes": sizes,
         "mass": mass,
         "norms": norms,
         "standardized": standardized,
@@ -250,45 +294,39 @@ def _merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
     return np.stack([merge.reduceat(values, starts) for merge, values in merges])
 
 
-def _merge_spellings(groups: Counter[Value]) -> dict[Value, int]:
-    """Chunks may spell a subgroup in different cases. It goes by its most usual spelling."""
-    usual: dict[Value, Value] = {}
-    merged: Counter[Value] = Counter()
-    for value, rows in groups.most_common():
-        merged[usual.setdefault(key(value), value)] += rows
-    return {value: merged[value] for value in sorted(merged, key=order)}
-
-
-def _refuse_many_groups(cohort: Cohort, groups: Counter[Value]) -> None:
-    if len(set(map(key, groups))) > MOST_GROUPS:
-        raise InputError(
-            f"{quote(cohort.columns.by)} has more than {MOST_GROUPS} values, too many for {flag('by')}. "
-            "Group them first, or use the column as a covariate."
-        )
-
-
-def _require_rows(cohort: Cohort, counts: np.ndarray, one_armed: bool) -> None:
+def _require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) -> None:
     arms, events = (cohort.arm.zero, cohort.arm.one), (cohort.event.zero, cohort.event.one)
-    if counts.sum() > MOST_ROWS:
-        raise InputError(f"{counts.sum():,} rows are more than the limit of {MOST_ROWS:,}. Analyse a sample.")
-    if one_armed and not counts.any():
+    left_out = (
+        f" Rows left out: {listing(f'{rows:,} ({reason})' for reason, rows in dropped.items())}."
+        * bool(dropped)
+    )
+    if ONE_ARMED in dropped and not counts.any():
         raise Unanswerable(
             f"No stratum of {listing(map(quote, cohort.columns.strata))} holds both arms, so nothing can be "
             f"compared. Name coarser strata; or, if whole groups were randomized, use {flag('cluster')}."
         )
+    if not counts.any() and {"missing treatment", "missing outcome"} <= set(dropped):
+        raise Unanswerable(
+            f"No row has both an arm ({quote(cohort.arm.name)}) and an outcome ({quote(cohort.event.name)})."
+            f"{left_out} If they stand on separate rows for each person, join them into one."
+        )
     for x, role in enumerate(("control", "treated")):
         if counts[x].sum() == 0:
             raise Unanswerable(
-                f"The {role} arm is empty: no row with a known outcome has {arms[x]}. A comparison needs "
-                f"both arms. Check {flag('treated')}, {flag('control')} and the data."
+                f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
+                f"needs both arms. Check {flag('treated')}, {flag('control')} and the data."
             )
     measure = cohort.request.measure
     x, y = MEASURES[measure]
     if measure != "pns" and counts[x, y] == 0:
         who = "exposed cases" if measure == "pn" else "such people"
+        blanks = ' If a blank outcome means no event, use missing="no-event".' * (
+            not y and "missing outcome" in dropped
+        )
         raise Unanswerable(
             f"There are no {who}: no row has {arms[x]} and {events[y]}, and {measure} is a share of those. "
-            f"Check {flag('treated')} and {flag('event')}, or choose another measure."
+            f"{cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
+            f"{flag('event')}, or choose another measure."
         )
 
 

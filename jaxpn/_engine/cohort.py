@@ -1,189 +1,214 @@
 """The rows that an analysis uses, coded and checked, one piece at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
-from jaxpn._data import (
-    MISSING,
-    OTHER,
-    Coding,
-    Table,
-    ValueCounts,
-    arm_coding,
-    count_values,
-    event_coding,
-    labels,
-    merge_counts,
-    numbers,
-)
-from jaxpn._data.spelling import Value, flag, key, quote
-from jaxpn._engine import hosts
+from jaxpn._data import MISSING, OTHER, Table, labels, numbers
+from jaxpn._data.spelling import flag, key, quote
+from jaxpn._data.values import tally
 from jaxpn._engine.allocation import Allocation, count_strata
 from jaxpn._engine.request import Request
-from jaxpn._engine.source import Source
+from jaxpn._engine.scope import Chunk, Rows, require
+from jaxpn._engine.survey import Survey
 from jaxpn._errors import InputError
 
 ONE_ARMED = "stratum with one arm"
+_GLIMPSED_ROWS = 2**16
 
 
 class Piece(NamedTuple):
     """Rows in use. An array is None where the request names no column for it."""
 
     table: Table
+    dropped: Counter[tuple[str, int]]  # people by reason and arm, which is -1 for those in neither
+    groups: dict[int, int]  # people in each subgroup, which is listed even if all of them were dropped
+    unseen: tuple[Rows, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
     x: np.ndarray
     y: np.ndarray
-    weight: Any
-    propensity: Any
-    cluster: Any  # keys
-    fold: Any  # keys
-    risks: Any
-    stratum: Any  # keys
-    stratum_risks: Any  # (n, 2)
-    dropped: Counter[tuple[str, int]]  # by reason and arm, which is -1 for a row in neither
-    unseen: tuple[Table, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
-    groups: dict[Value, int]  # rows in each subgroup, which is listed even if all of them were dropped
-    group_labels: tuple[np.ndarray, list[Value]] | None
+    frequency: Any = None
+    group: Any = None  # the subgroup's number, or -1
+    is_filled: Any = None  # the outcome is missing, and counts as no event
+    weight: Any = None
+    propensity: Any = None
+    cluster: Any = None  # keys
+    fold: Any = None  # keys
+    risks: Any = None
+    stratum: Any = None  # keys
+    stratum_risks: Any = None  # (n, 2)
 
-
-def find_codings(source: Source, request: Request) -> tuple[Coding, Coding]:
-    """How the treatment and the outcome become 0 and 1, decided from the values on every host."""
-    names = source.columns.treatment, source.columns.outcome
-
-    def count() -> list[ValueCounts]:
-        parts = [[count_values(chunk, name) for name in names] for chunk in source.chunks(names)]
-        return [merge_counts(part[index] for part in parts) for index in (0, 1)]
-
-    arms, events = (merge_counts(parts) for parts in zip(*hosts.gather(count), strict=True))
-    return arm_coding(names[0], arms, request.treated, request.control), event_coding(
-        names[1], events, request.event
-    )
+    def take(self, rows: np.ndarray) -> "Piece":
+        arrays = {
+            name: values[rows] for name, values in self._asdict().items() if isinstance(values, np.ndarray)
+        }
+        return self._replace(table=self.table.take(rows), **arrays)
 
 
 class Cohort:
-    """All usable rows, or with `group` those of one subgroup."""
+    """All usable rows, or with `group` those of the subgroup with that number."""
 
-    def __init__(
-        self, source: Source, request: Request, codings: tuple[Coding, Coding], group: Value | None = None
-    ) -> None:
-        self.source, self.request, self.group = source, request, group
-        self.columns = source.columns
-        self.arm, self.event = codings
+    def __init__(self, survey: Survey, request: Request, group: int | None = None) -> None:
+        self.survey, self.request, self.group = survey, request, group
+        self.source, self.arm, self.event = survey.scope.source, survey.arm, survey.event
+        self.columns = self.source.columns
         self._held: list[Piece] | None = None
         self.allocation: Allocation | None = None
         if self.columns.strata:
-            pieces = map(self._piece, source.chunks(self.columns.names(covariates=False)))
+            pieces = map(self._piece, survey.scope.chunks(self.columns.names(covariates=False)))
             self.allocation = count_strata(pieces, self.columns.cluster is not None)
 
     def pieces(self, covariates: bool = True) -> Iterator[Piece]:
-        pieces = map(self._piece, self.source.chunks(self.columns.names(covariates)))
+        pieces = map(self._piece, self.survey.scope.chunks(self.columns.names(covariates)))
         if self.source.streamed:
             return pieces
         self._held = self._held or list(pieces)
         return iter(self._held)
 
-    def _piece(self, table: Table) -> Piece:
+    def glimpse(self, unused: Iterable[str]) -> Piece | None:
+        """The first piece, with these other columns too."""
+        if not self.source.streamed:
+            return next(self.pieces())
+        chunks = self.survey.scope.chunks([*self.columns.names(), *unused], _GLIMPSED_ROWS)
+        return next(map(self._piece, chunks), None)
+
+    def _piece(self, chunk: Chunk) -> Piece:
+        piece = self._coded(chunk)
         columns = self.columns
-        groups: dict[Value, int] = {}
-        if columns.by is not None:
-            codes, values = labels(table, columns.by)
-            if self.group is None:
-                groups = dict.fromkeys(values, 0)
-            else:
-                table = table.take(
-                    np.array([key(value) == key(self.group) for value in values] + [False])[codes]
-                )
-        x, y = self.arm.apply(table), self.event.apply(table)
-        dropped: Counter[tuple[str, int]] = Counter()
-        weight = propensity = risks = stratum = stratum_risks = unseen = group_labels = None
-
-        def drop(reasons: dict[str, np.ndarray]) -> np.ndarray:
-            nonlocal table, x, y
-            for reason, rows in reasons.items():
-                by_arm = np.bincount(np.maximum(x[rows], -1) + 1, minlength=3).tolist()
-                dropped.update({(reason, arm): count for arm, count in enumerate(by_arm, -1) if count})
-            kept = ~np.any(list(reasons.values()), axis=0)
-            table, x, y = table.take(kept), x[kept], y[kept]
-            return kept
-
-        if min(x.min(initial=0), y.min(initial=0)) < 0:
-            absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
-            for role, rows in absent.items():
-                if self.request.missing == "error" and rows.any():
-                    raise InputError(
-                        f"The {role} {quote(getattr(columns, role))} is missing in "
-                        f'{table.place(int(rows.argmax()))}. Fill it in, or use missing="drop".'
-                    )
-            if absent["outcome"].any():
-                unseen = table.take(absent["outcome"]), x[absent["outcome"]]
-            drop({f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER})
+        if min(piece.x.min(initial=0), piece.y.min(initial=0)) < 0:
+            piece = self._without_missing(piece)
+        for role, names in (("cluster", [columns.cluster]), ("stratum", columns.strata)):
+            for name in filter(None, names):
+                piece = self._drop_missing(piece, role, name, piece.table.column(name).missing())
         if columns.weights is not None:
-            weight = numbers(table, columns.weights)
-            _require(table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
-            if not weight.all():
-                weight = weight[drop({"zero weight": weight == 0})]
+            weight = numbers(piece.table, columns.weights)
+            require(piece.table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
+            piece = _drop(piece._replace(weight=weight), {"zero weight": weight == 0})
         if columns.strata:
-            stratum = _joint_keys(table, columns.strata)
-        if (allocation := self.allocation) is not None and stratum is not None:
-            index = np.searchsorted(allocation.keys, stratum)
-            if allocation.one_armed[index].any():
-                kept = drop({ONE_ARMED: allocation.one_armed[index]})
-                index, weight = index[kept], None if weight is None else weight[kept]
-            propensity, stratum_risks, stratum = allocation.shares[index], allocation.risks[index], None
-        if columns.propensity is not None:
-            propensity = numbers(table, columns.propensity)
-            remedy = (
-                "A propensity must lie strictly between 0 and 1, because nothing is learned of an arm that a "
-                "person could not have been in. Correct it, or leave such rows out."
+            piece = piece._replace(stratum=_joint_keys(piece.table, columns.strata))
+        if (allocation := self.allocation) is not None:
+            piece = _drop(
+                piece, {ONE_ARMED: allocation.one_armed[allocation.keys.searchsorted(piece.stratum)]}
             )
-            _require(table, columns.propensity, propensity, (propensity > 0) & (propensity < 1), remedy)
+            index = allocation.keys.searchsorted(piece.stratum)
+            piece = piece._replace(propensity=allocation.shares[index], stratum_risks=allocation.risks[index])
+        table = piece.table
+        if columns.propensity is not None:
+            piece = piece._replace(propensity=_propensity(table, columns.propensity))
         if columns.control_risk is not None and columns.treated_risk is not None:
-            risks = np.stack([_risk(table, columns.control_risk), _risk(table, columns.treated_risk)], axis=1)
-        cluster, fold = (_keys(table, getattr(columns, role), role) for role in ("cluster", "folds"))
-        if self.group is None and columns.by is not None:
-            codes, values = group_labels = labels(table, columns.by)
-            groups |= dict(zip(values, np.bincount(codes + 1, minlength=1)[1:].tolist(), strict=True))
-        design = weight, propensity, cluster, fold, risks, stratum, stratum_risks
-        return Piece(table, x, y, *design, dropped, unseen, groups, group_labels)
+            risks = [_risk(table, name) for name in (columns.control_risk, columns.treated_risk)]
+            piece = piece._replace(risks=np.stack(risks, axis=1))
+        if piece.group is not None:
+            found, index = np.unique(piece.group, return_inverse=True)
+            piece.groups.update(
+                zip(found.tolist(), tally(index, len(found), piece.frequency).tolist(), strict=True)
+            )
+            piece.groups.pop(-1, None)
+        return piece._replace(cluster=_keys(table, columns.cluster), fold=_keys(table, columns.folds))
+
+    def _coded(self, chunk: Chunk) -> Piece:
+        (table, frequency), subgroups = chunk.rows, self.survey.subgroups
+        group = None if subgroups is None else subgroups.numbers(table)
+        dropped: Counter[tuple[str, int]] = Counter()
+        if self.group is not None:
+            inside, group = group == self.group, None
+            table, frequency = table.take(inside), None if frequency is None else frequency[inside]
+        for reason, outside in chunk.outside.items() if self.group is None else ():
+            arms = np.full(outside.table.n, MISSING, np.int8)
+            with suppress(InputError):  # a bad value in a row that is left out harms no answer
+                arms = self.arm.attempt(outside.table)
+            dropped += _by_arm(reason, arms, outside.frequency)
+        groups = {} if group is None else dict.fromkeys(np.unique(group).tolist(), 0)
+        x, y = self.arm.apply(table), self.event.apply(table)
+        return Piece(table, dropped, groups, None, x, y, frequency, group)
+
+    def _without_missing(self, piece: Piece) -> Piece:
+        x, y, columns = piece.x, piece.y, self.columns
+        absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
+        for role, rows in absent.items():
+            self._refuse_missing(piece.table, role, getattr(columns, role), rows)
+        if (rows := absent["outcome"]).any():
+            frequency = None if piece.frequency is None else piece.frequency[rows]
+            if self.request.missing == "no-event":
+                piece = piece._replace(y=np.maximum(y, 0), is_filled=absent.pop("outcome"))
+            else:
+                piece = piece._replace(unseen=(Rows(piece.table.take(rows), frequency), x[rows]))
+        return _drop(
+            piece, {f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER}
+        )
+
+    def _drop_missing(self, piece: Piece, role: str, name: str, rows: np.ndarray) -> Piece:
+        self._refuse_missing(piece.table, role, name, rows)
+        return _drop(piece, {f"missing {role}": rows})
+
+    def _refuse_missing(self, table: Table, role: str, name: str, rows: np.ndarray) -> None:
+        if self.request.missing == "error" and rows.any():
+            raise InputError(
+                f"The {role} {quote(name)} is missing in {table.place(int(rows.argmax()))}. "
+                'Fill it in, or use missing="drop".'
+            )
 
 
-def _require(table: Table, name: str, values: np.ndarray, valid: np.ndarray, remedy: str) -> None:
-    if not valid.all():
-        row = int(valid.argmin())
-        found = "is missing" if np.isnan(values[row]) else f"has {values[row]:g}"
-        raise InputError(f"Column {quote(name)} {found} in {table.place(row)}. {remedy}")
+def _by_arm(reason: str, x: np.ndarray, frequency: np.ndarray | None) -> Counter[tuple[str, int]]:
+    people = tally(np.maximum(x, -1) + 1, 3, frequency).tolist()
+    return Counter({(reason, arm): count for arm, count in enumerate(people, -1) if count})
+
+
+def _drop(piece: Piece, reasons: dict[str, np.ndarray]) -> Piece:
+    """The one way in which a coded row leaves, so that none goes uncounted. The reasons must not overlap."""
+    reasons = {reason: rows for reason, rows in reasons.items() if rows.any()}
+    for reason, rows in reasons.items():
+        piece.dropped.update(
+            _by_arm(reason, piece.x[rows], None if piece.frequency is None else piece.frequency[rows])
+        )
+    return piece.take(np.flatnonzero(~np.any(list(reasons.values()), axis=0))) if reasons else piece
+
+
+def _propensity(table: Table, name: str) -> np.ndarray:
+    if table.column(name).kind == "text" and all(isinstance(v, str) for v in table.column(name).levels):
+        raise InputError(
+            f"Column {quote(name)} holds labels, but {flag('propensity')} takes each row's chance of being "
+            f"exposed. If the exposure was randomized within its values, name it in {flag('strata')}."
+        )
+    propensity = numbers(table, name)
+    remedy = (
+        "A propensity must lie strictly between 0 and 1, because nothing is learned of an arm that a "
+        f"person could not have been in. Correct it, or leave such rows out with {flag('where')}."
+    )
+    require(table, name, propensity, (propensity > 0) & (propensity < 1), remedy)
+    return propensity
 
 
 def _risk(table: Table, name: str) -> np.ndarray:
     risk = numbers(table, name)
-    _require(table, name, risk, (risk >= 0) & (risk <= 1), "Predictions must be risks from 0 to 1.")
+    require(table, name, risk, (risk >= 0) & (risk <= 1), "Predictions must be risks from 0 to 1.")
     return risk
 
 
 def _joint_keys(table: Table, names: tuple[str, ...]) -> np.ndarray:
     joint = np.zeros(table.n, np.uint64)
     for name in names:  # scrambled in between, so that small whole numbers cannot collide
-        joint = (joint ^ (joint >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + _keys(
-            table, name, "strata"
-        )
+        joint = (joint ^ (joint >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + _keys(table, name)
     return joint
 
 
-def _keys(table: Table, name: str | None, option: str) -> Any:
+def _keys(table: Table, name: str | None) -> Any:
     """An integer for each row's label that is the same in every chunk and on every host."""
     if name is None:
         return None
-    codes, values = labels(table, name)
+    (codes, values), exact = labels(table, name), table.column(name).exact
     if codes.min(initial=0) < 0:
         raise InputError(
-            f"Column {quote(name)} is missing in {table.place(int(codes.argmin()))}, but {flag(option)} "
+            f"Column {quote(name)} is missing in {table.place(int(codes.argmin()))}, but {flag('folds')} "
             "needs a label for every row. Fill it in, or leave the row out."
         )
     keys = [
-        value % 2**64 if isinstance(value, int) else xxhash.xxh3_64_intdigest(repr(key(value)).encode())
+        value % 2**64
+        if isinstance(value, int)
+        else xxhash.xxh3_64_intdigest(repr(key(value, exact)).encode())
         for value in values
     ]
     return np.array(keys, np.uint64)[codes]

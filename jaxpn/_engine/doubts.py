@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.imbalance import unbalanced_terms
 from jaxpn._engine.independence import Dependence, both_tails, dependence
 from jaxpn._engine.scoring import Totals
-from jaxpn._engine.training import Sample, spread_rows, take_rows
+from jaxpn._engine.training import Sample, spread_people, take_rows
 from jaxpn._inference.bounds import Estimate
 from jaxpn._inference.scores import MEASURES
 
@@ -23,31 +24,46 @@ _TESTED_ROWS = 2**14
 _TOLERATED_CLIPPING = 0.5
 
 
+def of_blanks(cohort: Cohort, census: Census) -> Iterator[str]:
+    """A column that is filled in only where something happened."""
+    if census.dropped.get("missing outcome") and not census.counts.sum(0).all():
+        seen, other = ("an event", "no event") if census.counts[:, 1].any() else ("a non-event", "an event")
+        remedy = 'use missing="no-event" (--missing no-event)' if seen == "an event" else "fill it in"
+        yield (
+            f"Every recorded value of {quote(cohort.columns.outcome)} is {seen}, and the other rows were "
+            f"dropped as missing. If a blank means {other}, the answer is wrong: {remedy}."
+        )
+
+
 def of_design(cohort: Cohort, census: Census, sample: Sample) -> Iterator[str]:
     block, encoder = sample.block, sample.encoder
     in_use = block.weight > 0
 
-    def pick(among: np.ndarray, most: int) -> np.ndarray:
-        rows = np.flatnonzero(among)
-        return rows[spread_rows(len(rows), most, 0)]
-
-    def given_away(target: np.ndarray, among: np.ndarray, noisy: bool) -> list[str]:
+    def given_away(target: np.ndarray, among: np.ndarray, noisy: bool, frequency: Any) -> list[str]:
         # Each class is thinned on its own, so that a rare one stays whole.
-        rows = np.concatenate([pick(among & (target == bit), _TESTED_ROWS // 8) for bit in (0, 1)])
+        rows = np.concatenate(
+            [spread_people(among & (target == bit), frequency, _TESTED_ROWS // 8) for bit in (0, 1)]
+        )
         return giveaways(block.v.take(rows, 0), target[rows], encoder, noisy=noisy)
 
     assigned = in_use & (not census.varies)  # where the stated chance varies, a covariate may well show it
     if census.cluster_keys is not None:  # a cluster's rows share one draw of the arm
         firsts = np.unique(np.where(assigned, 2 * block.unit.astype(int) + block.x, -1), return_index=True)[1]
         assigned &= np.isin(np.arange(len(assigned)), firsts)
-    everyone = hosts.gather(lambda: [given_away(block.x, assigned, False), given_away(block.y, in_use, True)])
+    draws = block.frequency if census.cluster_keys is None else None
+    everyone = hosts.gather(
+        lambda: [
+            given_away(block.x, assigned, False, draws),
+            given_away(block.y, in_use, True, block.frequency),
+        ]
+    )
     for index, role in enumerate(("treatment", "outcome")):
         for name in dict.fromkeys(name for own in everyone for name in own[index]):
             yield (
                 f"The covariate {quote(name)} gives away the {role}. Covariates must be fixed before the "
                 "exposure, and leave both arms possible. If this one is not, the answer is wrong: drop it."
             )
-    tested = take_rows(block, pick(in_use, _TESTED_ROWS))
+    tested = take_rows(block, spread_people(in_use, block.frequency, _TESTED_ROWS))
     if census.assignment == "estimated":
         yield from _of_scales(tested.v, encoder)
     else:
@@ -82,8 +98,8 @@ def _of_assignment(cohort: Cohort, census: Census, block: Block, encoder: Encode
         if both_tails(found.z.max()) < _FALSE_ALARM / 2:
             yield (
                 f"The stated propensity does not fit the data, of which {census.share:.1%} are treated. It "
-                "must be the chance of the exposed arm, or the answer is wrong: "
-                f"check {flag('propensity')} and {flag('treated')}."
+                "must be the chance of the exposed arm among the two arms compared (0.5 for three equal "
+                f"arms), or the answer is wrong: check {flag('propensity')} and {flag('treated')}."
             )
     if encoder.width and (found := on(block.v)).pvalue < _FALSE_ALARM:
         names = listing(map(quote, dict.fromkeys(encoder.columns[j] for j in found.strongest())), 3)
@@ -98,10 +114,14 @@ def _of_assignment(cohort: Cohort, census: Census, block: Block, encoder: Encode
         sizes = hosts.add(block.weight.astype(float) @ np.column_stack([member, np.ones(len(member))]))
         if on(member - sizes[:-1] / sizes[-1]).pvalue < _FALSE_ALARM:
             yield (
-                f"The share who were exposed differs between the subgroups of {quote(cohort.columns.by)}, "
+                f"The share who were exposed differs between the subgroups of {_by(cohort)}, "
                 "which the assumed randomization rules out, so the overall answer may be wrong. If each was "
                 f"randomized at its own rate, name that column with {flag('strata')} too."
             )
+
+
+def _by(cohort: Cohort) -> str:
+    return listing(map(quote, cohort.columns.by))
 
 
 def of_fitted_propensity(
@@ -114,7 +134,7 @@ def of_fitted_propensity(
             f"Overlap is poor: the estimated propensity of {np.ceil(totals.clipped):,.0f} rows was clipped "
             f"to between {clip[0]:.3g} and {clip[1]:.3g}. The answer for such people rests on the model."
         )
-    if terms := unbalanced_terms(totals.inspected, census, encoder, cohort.columns.by):
+    if terms := unbalanced_terms(totals.inspected, census, encoder, _by(cohort)):
         remedy = "Add such terms as covariates" + ', or use learner="auto"' * (not cohort.request.is_auto)
         yield (
             f"Confounding remains: after weighting, the arms still differ in {terms}, on which the outcome "

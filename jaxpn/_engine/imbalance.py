@@ -26,7 +26,7 @@ _SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
 _JOINT_TEST_WIDTH = 200
 
 
-def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str | None) -> str | None:
+def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str) -> str | None:
     """The terms that still confound, in words."""
     block, names = rows.block, [quote(name) for name in encoder.columns]
     x, error = block.x, block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
@@ -58,7 +58,7 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str 
         if column < len(names):
             return _shapes(centred[column])[shape], _SHAPES[shape].format(names[column])
         if (index := index - len(names) * len(_SHAPES)) < len(groups):
-            return groups[index], quote(by)
+            return groups[index], by
         factors = products[index - len(groups)]
         *others, last = (names[column] for column in factors)
         return centred[factors].prod(0), f"the product of {', '.join(others)} and {last}"

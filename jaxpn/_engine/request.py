@@ -1,12 +1,13 @@
 """The arguments of an analysis, checked against each other before any data is read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from jaxpn._data.spelling import flag
+from jaxpn._data.asking import missing_codes, names_of
+from jaxpn._data.spelling import as_list, flag
 from jaxpn._errors import InputError
 from jaxpn._options import (
     check_choice,
@@ -20,7 +21,7 @@ from jaxpn._options import (
 from jaxpn.learners._choice import describe
 
 MOST_FOLDS = 1000
-_MOST_STRATA_COLUMNS = 12
+_MOST_NAMES = 12  # a longer list for strata= or by= holds each row's label
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +52,18 @@ class Request:
     training_rows: int | None = None
     device: str | None = None
     strata: Any = None
+    where: Any = None
+    na: Any = None
+    as_written: Any = None
+    frequency: Any = None
 
     def __post_init__(self) -> None:
         checked = {
-            "covariates": _names(self.covariates),
-            "categorical": _names(self.categorical),
-            "missing": check_choice("missing", self.missing, ("drop", "error")),
+            "covariates": names_of(self.covariates),
+            "categorical": names_of(self.categorical),
+            "as_written": names_of(self.as_written),
+            "where": _conditions(self.where),
+            "missing": check_choice("missing", self.missing, ("drop", "error", "no-event")),
             "measure": check_measure(self.measure),
             "method": check_method(self.method),
             "seed": check_seed(self.seed),
@@ -75,8 +82,10 @@ class Request:
                     'between 0 and 1, a column, or "estimate".'
                 )
             checked["propensity"] = float(self.propensity)
-        if is_array(self.strata) and not len(self.strata):
-            checked["strata"] = None
+        for name in ("strata", "by"):
+            if is_array(getattr(self, name)) and not len(getattr(self, name)):
+                checked[name] = None
+        missing_codes(self.na)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._refuse_combinations()
@@ -96,8 +105,17 @@ class Request:
     @property
     def strata_names(self) -> tuple[Any, ...]:
         """Empty if there are no strata, or if they are an array of labels."""
-        is_labels = is_array(self.strata) and len(self.strata) > _MOST_STRATA_COLUMNS
-        return () if is_labels else tuple(dict.fromkeys(_names(self.strata)))
+        is_labels = is_array(self.strata) and len(self.strata) > _MOST_NAMES
+        return () if is_labels else tuple(dict.fromkeys(names_of(self.strata)))
+
+    @property
+    def by_names(self) -> tuple[Any, ...]:
+        """Empty if there are no subgroups, or if they are an array of labels."""
+        if not is_array(self.by):
+            return names_of(self.by)
+        is_short = isinstance(self.by, list | tuple) and len(self.by) <= _MOST_NAMES
+        are_names = is_short and all(isinstance(name, str) for name in self.by)
+        return tuple(self.by) if are_names and len(set(self.by)) == len(self.by) else ()
 
     def _refuse_combinations(self) -> None:
         if self.strata is not None and self.propensity is not None:
@@ -128,11 +146,13 @@ class Request:
     def settings(self) -> dict[str, Any]:
         """The arguments as JSON types. An array of one value per row is only mentioned."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in ("folds", "propensity", "cluster", "weights", "by", "predictions"):
+        for name in ("folds", "propensity", "cluster", "weights", "frequency", "predictions"):
             if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
                 settings[name] = "(an array)"
         if self.strata is not None:
             settings["strata"] = self.strata_names or "(an array)"
+        if is_array(self.by):
+            settings["by"] = self.by_names or "(an array)"
         return {
             name: _plain(value) for name, value in (settings | {"learner": describe(self.learner)}).items()
         }
@@ -146,15 +166,18 @@ def is_name_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(v, str) for v in value)
 
 
-def _names(names: Any) -> tuple[Any, ...]:
-    if names is None:
-        return ()
-    if isinstance(names, set | frozenset):  # their order changes between runs, and the fit with it
-        return tuple(sorted(names, key=str))
-    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+def _conditions(where: Any) -> dict[str, list[Any]] | None:
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(
+            f"where= must map columns to values or comparisons, such as {{'SAFFL': 'Y', 'age': '>=18'}}, not "
+            f"be a {type(where).__name__}."
+        )
+    return {name: as_list("where", wanted) for name, wanted in (where or {}).items()} or None
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0:
         return [_plain(item) for item in value]
     value = value.item() if hasattr(value, "item") else value

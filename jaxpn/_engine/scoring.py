@@ -14,6 +14,7 @@ from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split, padded_lengt
 from jaxpn._engine import hosts, programs
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort
+from jaxpn._engine.parcels import head_count, rows_of
 from jaxpn._engine.training import Fitted, Sample, float_type, pad, spread_rows, take_rows
 from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums, no_sums
@@ -28,7 +29,7 @@ _INSPECTED_CELLS = 2**22
 
 
 class Inspected(NamedTuple):
-    """This host's part of a bounded sample of scored rows, for diagnostics."""
+    """This host's part of a bounded sample of scored people, for diagnostics."""
 
     block: Block
     risks: np.ndarray  # (n, 2), or (n, 3) with a fitted propensity
@@ -57,18 +58,18 @@ class Scorer:
 
     @property
     def _mesh(self) -> Any:
-        return programs.row_mesh(self.devices, self.census.n)
+        return programs.row_mesh(self.devices, self.census.rows)
 
     @property
     def _size(self) -> int:
         rows = BLOCK_ROWS if self.devices[0].platform == "cpu" else _ACCELERATOR_BLOCK_ROWS
         rows >>= max(self.sample.encoder.width // _NARROW, self.folds // _FEW_FOLDS).bit_length()
-        return min(rows * (self._mesh.size if self._mesh else 1), padded_length(self.census.n))
+        return min(rows * (self._mesh.size if self._mesh else 1), padded_length(self.census.rows))
 
     @property
     def _is_encoded(self) -> bool:
         """Whether the training sample holds every row, with all that scoring needs of it."""
-        whole = self.sample.rows == self.census.n and jax.process_count() == 1
+        whole = self.sample.rows == self.census.rows and jax.process_count() == 1
         return whole and self.cohort.columns.control_risk is None
 
     def _blocks(self, covariates: bool, fold: Any = None) -> Iterator[tuple[int, Block, np.ndarray | None]]:
@@ -76,7 +77,7 @@ class Scorer:
         size, encoder, dtype = self._size, self.sample.encoder, float_type(self.learner)
         if self._is_encoded:
             rows = self.sample.block if fold is None else self.sample.block._replace(label=np.asarray(fold))
-            slabs: Any = [(self.census.n, rows, None)]
+            slabs: Any = [(self.census.rows, rows, None)]
         else:
             slabs = self._slabs(size * _SLAB_BLOCKS, encoder.transform if covariates else None, dtype)
         for n, slab, risks in slabs:
@@ -153,26 +154,29 @@ class Scorer:
         merged = _Merger(no_sums(self.repeats, folds, census.is_uneven), clusters)
         kinds = 2 + (fitted.models.treatment is not None)
         in_memory = not self.cohort.source.streamed
-        all_risks = np.empty((kinds, census.by_host[jax.process_index()].sum())) if in_memory else None
-        empty = jax.tree.map(lambda a: a[:0], self.sample.block)
+        all_risks = np.empty((kinds, census.rows_by_host[jax.process_index()])) if in_memory else None
+        empty = jax.tree.map(lambda a: a[:0], self.sample.block._replace(frequency=None))
         inspected = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)))]
 
         def score_all() -> None:
-            start = 0
+            start, first = 0, int(census.by_host[: jax.process_index()].sum())
             for n, block, scored in self._scored(fitted, nuisance, method):
                 merged.add(n, block, scored)
                 if all_risks is not None:
                     all_risks[:, start : start + n] = scored.risks[:, :n]
-                first = census.first_row + start
-                rows = chosen[slice(*chosen.searchsorted([first, first + n]))] - first
+                last = first + head_count(n, block.frequency)
+                rows = rows_of(chosen[slice(*chosen.searchsorted([first, last]))] - first, block.frequency)
                 by_row = (values.take(rows, 1).T for values in (scored.risks, scored.rule_shares))
-                inspected.append(Inspected(take_rows(block, rows), *by_row))
-                start += n
+                inspected.append(Inspected(take_rows(block._replace(frequency=None), rows), *by_row))
+                start, first = start + n, last
                 advance(n)
 
         hosts.privately(score_all)
         sums, clipped = hosts.add((merged.sums, merged.clipped))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), *inspected)
+        if all_risks is not None and census.parcels:
+            copies = census.parcels.copies(next(self.cohort.pieces()).frequency)
+            all_risks = np.add.reduceat(all_risks, copies.cumsum() - copies, axis=1) / copies
         return Totals(
             sums,
             *merged.clusters(),
@@ -199,7 +203,7 @@ class _Merger:
         if self._totals is None:
             return
         units = np.asarray(block.unit[:n])
-        np.add.at(self._mass, (block.x[:n], units), block.weight[:n])
+        np.add.at(self._mass, (block.x[:n], units), block.mass[:n])
         for repeat, totals in enumerate(self._totals):
             for column, total in enumerate(totals):
                 np.add.at(total, units, scored.scores[repeat, column, :n])

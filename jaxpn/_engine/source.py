@@ -1,8 +1,8 @@
 """This host's rows: one table in memory, or Parquet files read a chunk at a time."""
 
 import os
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from jaxpn._data import Table, as_table, parquet_chunks, parquet_files, parquet_names, parquet_rows
+from jaxpn._data.asking import Ask, missing_codes
 from jaxpn._data.spelling import quote
 from jaxpn._engine import hosts
 from jaxpn._engine.request import Request, is_array, is_name_pair
@@ -19,6 +20,7 @@ from jaxpn._errors import InputError
 STREAM_FROM_CELLS = 2**25  # rows x columns in use
 CHUNK_CELLS = 2**24
 CHUNK_ROWS = 2**20
+_FEWEST_COPIED_ROWS = 10  # fewer may agree by chance
 
 
 class Columns(NamedTuple):
@@ -30,21 +32,27 @@ class Columns(NamedTuple):
     weights: str | None
     cluster: str | None
     folds: str | None
-    by: str | None
+    frequency: str | None
     control_risk: str | None
     treated_risk: str | None
+    by: tuple[str, ...]
     strata: tuple[str, ...]
+    where: tuple[str, ...]
     covariates: tuple[str, ...]
 
     def names(self, covariates: bool = True) -> list[str]:
-        names = [name for name in self[:-2] if name is not None]
-        return list(dict.fromkeys([*names, *self.strata, *self.covariates * covariates]))
+        names = [name for name in self if isinstance(name, str)]
+        return list(
+            dict.fromkeys([*names, *self.by, *self.strata, *self.where, *self.covariates * covariates])
+        )
 
 
 class Source:
     def __init__(self, data: Any, request: Request) -> None:
         self.files = hosts.privately(lambda: parquet_files(data))
         self.streamed = False
+        self.doubts: list[str] = []
+        self._na = missing_codes(request.na)[0]
         self._name = ", ".join(Path(path).name for path in np.atleast_1d(data)) if self.files else None
         hosts.privately(lambda: self._open(data, request))
         if jax.process_count() > 1:
@@ -54,7 +62,9 @@ class Source:
         if self.files:
             cells = sum(map(parquet_rows, self.files)) * (2 + len(request.covariates))
             self.streamed = cells > STREAM_FROM_CELLS or jax.process_count() > 1
+        self._versions = {path: _version(path) for path in self.files or ()}
         self.table = parquet_names(self.files[0]) if self.files and self.streamed else as_table(data)
+        self.table = self.table.declaring(request.na, request.as_written)
         self.paths = tuple(path.absolute() for path in self.files or self.table._paths)
         roles = _roles(request)
         if arrays := {f"({role})": value for role, value in roles.items() if is_array(value)}:
@@ -64,11 +74,14 @@ class Source:
                     "in the files and name their column."
                 )
             self.table = self.table.beside(as_table(_with_length(arrays, self.table.n)))
+            self.doubts += _out_of_order(data, request)
             roles = {role: f"({role})" if is_array(value) else value for role, value in roles.items()}
-        resolve, strata = self.table.resolve, roles.pop("strata")
+        resolve, strata, by = self.table.resolve, roles.pop("strata"), roles.pop("by")
         self.columns = Columns(
             treatment=resolve(request.treatment),
             outcome=resolve(request.outcome),
+            by=tuple(dict.fromkeys(map(resolve, request.by_names or [by] * (by is not None)))),
+            where=tuple(map(resolve, request.where or ())),
             strata=tuple(map(resolve, request.strata_names or [strata] * (strata is not None))),
             covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
             **{role: None if name is None else resolve(name) for role, name in roles.items()},
@@ -83,7 +96,7 @@ class Source:
         def marks() -> list[str]:
             if self.files:
                 return [_fingerprint(path) for path in self.files if parquet_rows(path)]
-            return [self.table.checksum(self.columns.names())]
+            return [self._checksum()]
 
         everyone = hosts.gather(marks)
         if all(hosts.gather(lambda: self.streamed)) and all(own == everyone[0] for own in everyone):
@@ -95,23 +108,62 @@ class Source:
                 "own files, or give all of them the same list of Parquet files to divide."
             )
 
-    def chunks(self, names: Iterable[str]) -> Iterator[Table]:
+    def ask(self, name: str, ask: Ask) -> None:
+        """Read a column in this way from now on."""
+        self.table = self.table.asking([(name, ask)])
+
+    def may_be_text(self, name: str) -> bool:
+        """False spares a pass over streamed files that store the column as numbers."""
+        return not self.streamed or self.table.column(name).from_text
+
+    def chunks(self, names: Iterable[str], rows: int | None = None) -> Iterator[Table]:
         if not self.streamed:
             yield self.table
             return
         names = list(names)
+        rows = rows or min(CHUNK_ROWS, max(CHUNK_CELLS // len(names), 1024))
         for path in self.files or ():
-            yield from parquet_chunks(path, names, min(CHUNK_ROWS, max(CHUNK_CELLS // len(names), 1024)))
+            chunks = parquet_chunks(path, names, rows)
+            while (chunk := self._unchanged(path, partial(next, chunks, None))) is not None:
+                yield chunk.asking(self.table.asks.items())
+
+    def _unchanged(self, path: Path, read: Callable[[], Any]) -> Any:
+        """What `read` gives, if the file is still as it was opened. Each pass must see the same rows."""
+        try:
+            return read()
+        finally:
+            if _version(path) != self._versions[path]:
+                raise InputError(
+                    f"{path} changed while it was being read. Wait until it is written, or analyse a copy."
+                ) from None
+
+    def copies(self) -> Iterator[str]:
+        """A warning for files that are the same, unless the names of their folders tell their rows apart."""
+        seen: dict[Any, Path] = {}
+        for path, version in self._versions.items():
+            place = tuple(part for part in path.parent.parts if "=" in part)
+            first = seen.setdefault((version and version[2], place), path)
+            if first != path and parquet_rows(path) >= _FEWEST_COPIED_ROWS:
+                yield f"{path} is a copy of {first}, so its rows count twice. Leave one of them out."
+                return
 
     def _identify(self) -> dict[str, Any]:
+        options = {"options": {"na": self._na} | self.table.source.get("options", {})} if self._na else {}
         if self.streamed:
-            digests = "".join(_digest(path) for path in self.files or ())
+            digests = "".join(self._unchanged(path, partial(_digest, path)) for path in self.files or ())
             checksum = "xxh3:" + xxhash.xxh3_128(digests.encode()).hexdigest()
-            return {"file": self._name, "format": "parquet", "checksum": checksum}
+            return {"file": self._name, "format": "parquet", "checksum": checksum} | options
         if self.table.source:
             described = {name: value for name, value in self.table.source.items() if name != "sha256"}
-            return described | {"checksum": "sha256:" + self.table.source["sha256"]}
-        return {"checksum": self.table.checksum(self.columns.names())}
+            return described | options | {"checksum": "sha256:" + self.table.source["sha256"]}
+        return {"checksum": self._checksum()}
+
+    def _checksum(self) -> str:
+        names = self.columns.names()
+        try:
+            return self.table.checksum(names)
+        except InputError:  # the rows outside `where` may hold anything
+            return self.table.declaring(as_written=names).checksum(names)
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -136,7 +188,8 @@ def _roles(request: Request) -> dict[str, Any]:
         "weights": request.weights,
         "cluster": request.cluster,
         "folds": request.folds if request.folds_given else None,
-        "by": request.by,
+        "frequency": request.frequency,
+        "by": None if request.by_names else request.by,
         "strata": None if request.strata_names else request.strata,
         "control_risk": control_risk,
         "treated_risk": treated_risk,
@@ -173,10 +226,33 @@ def _refuse_double_roles(columns: Columns) -> None:
         raise InputError(f"{quote(columns.outcome)} is both the treatment and the outcome. Name two columns.")
     for role in ("treatment", "outcome"):
         name = getattr(columns, role)
-        uses = {use: (own,) for use, own in zip(Columns._fields[2:-2], columns[2:-2], strict=True)}
-        for use, names in ({"a covariate": columns.covariates, "strata": columns.strata} | uses).items():
+        uses = {use: (own,) for use, own in zip(Columns._fields[2:-4], columns[2:-4], strict=True)}
+        several = {"a covariate": columns.covariates, "strata": columns.strata, "by": columns.by}
+        for use, names in (several | uses).items():
             if name in names:
                 raise InputError(f"The {role} {quote(name)} cannot also serve as {use}. Leave it out there.")
+
+
+def _out_of_order(data: Any, request: Request) -> Iterator[str]:
+    """pandas would match a Series to its frame by index. Here rows go by position."""
+    frames = data.values() if isinstance(data, Mapping) else [data]
+    index = next((frame.index for frame in frames if hasattr(frame, "iloc")), None)
+    for option, values in vars(request).items():
+        if index is None or not hasattr(values, "iloc") or len(values) != len(index):
+            continue
+        if not values.index.equals(index) and values.index.isin(index).all():
+            yield (
+                f"The index of {option}= is the data's in another order, but its values were matched to rows "
+                "by position, so the answer may be wrong. Align it with .reindex(data.index), or if its "
+                "positions are right, pass .to_numpy()."
+            )
+
+
+def _version(path: Path) -> tuple[int, int, str] | None:
+    try:
+        return path.stat().st_size, path.stat().st_mtime_ns, _fingerprint(path)
+    except OSError:
+        return None
 
 
 def _fingerprint(path: Path) -> str:

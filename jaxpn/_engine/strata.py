@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxpn._data import labels
-from jaxpn._data.spelling import Value, listing, quote
+from jaxpn._data.spelling import Value, key, listing, quote
+from jaxpn._data.values import tally
 from jaxpn._engine import hosts
 from jaxpn._engine.cohort import Cohort, Piece
 
@@ -39,8 +40,10 @@ class Strata:
                 self._counts[name] = None
                 continue
             codes, values = labels(piece.table, name)
-            by_arm = np.bincount(2 * (codes + 1) + piece.x, minlength=2 * len(values) + 2).reshape(-1, 2)
+            by_arm = tally(2 * (codes + 1) + piece.x, 2 * len(values) + 2, piece.frequency).reshape(-1, 2)
+            usual = {key(value, column.exact): value for value in counts}
             for value, rows in zip(values[: most + 1], by_arm[1:], strict=False):
+                value = usual.setdefault(key(value, column.exact), value)
                 counts[value] = counts.get(value, 0) + rows
             self._counts[name] = counts if len(counts) <= most else None
 

@@ -13,6 +13,7 @@ from jaxpn._data.blocks import aligned_zeros
 from jaxpn._engine import hosts, programs
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort, Piece
+from jaxpn._engine.parcels import head_count, rows_of
 from jaxpn._errors import InputError
 from jaxpn.learners._base import Learner, is_shardable, is_traceable
 
@@ -43,6 +44,13 @@ def spread_rows(n: int, size: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
 
 
+def spread_people(among: np.ndarray, frequency: np.ndarray | None, most: int) -> np.ndarray:
+    """The rows of an even sample of the people in a mask, for checks that take each row for one person."""
+    rows = np.flatnonzero(among)
+    frequency = None if frequency is None else frequency[rows]
+    return rows[rows_of(spread_rows(head_count(len(rows), frequency), most, 0), frequency)]
+
+
 def pad(values: np.ndarray, length: int, start: int = 0) -> np.ndarray:
     if len(values) == length:
         return values
@@ -65,10 +73,10 @@ def draw_sample(
 
     def room(width: int) -> int:
         fitting = max(_TRAINING_CELLS // max(width, 1), _LEAST_TRAINING_ROWS)
-        return min(census.n, request.training_rows or min(TRAINING_ROWS, fitting))
+        return min(census.rows, request.training_rows or min(TRAINING_ROWS, fitting))
 
     size = room(len(covariates))
-    chosen = None if size == census.n else spread_rows(census.n, size, request.seed)
+    chosen = None if size == census.rows else spread_rows(census.rows, size, request.seed)
     tables, blocks, notes = list[Table](), list[Block](), list[str]()
 
     def watched(piece: Piece) -> Piece:
@@ -79,7 +87,9 @@ def draw_sample(
     def read() -> list[Any]:
         summaries, start = [], census.first_row
         for piece, block in census.numbered(map(watched, cohort.pieces())):
-            summaries.append(summarize_covariates(piece.table, covariates, request.categorical))
+            summaries.append(
+                summarize_covariates(piece.table, covariates, request.categorical, piece.frequency)
+            )
             notes.extend(piece.table.notes)
             table, stop = piece.table.select(covariates), start + len(piece.x)
             if chosen is not None or table.streamed:
@@ -129,7 +139,8 @@ def _none(census: Census) -> Block:
         real if census.varies else bits,
     )
     plain_risks = np.zeros((0, 2)) if census.assignment == "stratified" else None
-    return Block(None, bits, bits, weight, whole, whole, known, plain_risks, bits if census.groups else None)
+    group, frequency = bits if census.groups else None, np.zeros(0, np.int64) if census.in_parcels else None
+    return Block(None, bits, bits, weight, whole, whole, known, plain_risks, group, frequency)
 
 
 def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Fitted:

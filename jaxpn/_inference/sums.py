@@ -46,24 +46,34 @@ def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Es
     return [weight * column for column in (*row_scores(rows, estimand), bare.treated, bare.control)]
 
 
-def fold_sums(scores: list[Array], member: Array) -> tuple[Array, Array, Array]:
+def _counted(values: list[Array], frequency: Array | None) -> list[Array]:
+    """A row that stands for several people adds its every term once for each."""
+    return values if frequency is None else [value * frequency for value in values]
+
+
+def fold_sums(
+    scores: list[Array], member: Array, frequency: Array | None = None
+) -> tuple[Array, Array, Array]:
     """`total`, `gram` and `size`, for an (F, n) mask of each fold's rows."""
 
     def one_fold(inside: Array) -> Array:
         # Rows outside a single fold are padding, whose scores are zero already.
         kept = scores if len(member) == 1 else [jnp.where(inside, column, 0) for column in scores]
         products = [kept[a] * kept[b] for a, b in _PAIRS]
-        return sum_each([*products, *kept, inside.astype(scores[0].dtype)])
+        return sum_each(_counted([*products, *kept, inside.astype(scores[0].dtype)], frequency))
 
     sums = one_fold(member[0])[None] if len(member) == 1 else jax.lax.map(one_fold, member)
     return sums[:, len(_PAIRS) : -1], sums[:, _PLACE_OF_PAIR], sums[:, -1]
 
 
-def cell_sums(rows: Observed, weight: Array, estimand: Estimand, uneven: bool = False) -> Array:
+def cell_sums(
+    rows: Observed, weight: Array, estimand: Estimand, uneven: bool = False, frequency: Array | None = None
+) -> Array:
     """`Sums.cells`. Unless they are `uneven`, the rows of an arm weigh the same and have one size."""
     rows = switch_labels(rows, estimand)
     target, control, treated = (weight * part for part in row_weights(rows, estimand))
     values = [control, control * rows.y, control**2, treated, treated * rows.y, treated**2, target]
+    values = _counted(values, frequency)
     if not uneven:
         masks = (rule.astype(weight.dtype) for rule in rules(rows))
         return sum_each([*values, *(mask * value for mask in masks for value in values)]).reshape(3, -1, 1)

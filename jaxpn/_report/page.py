@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from jaxpn._atomic import write_atomically
-from jaxpn._report import text, words
+from jaxpn._report import account, text, words
 from jaxpn._report.phrases import TITLES, Wording, answer, percent, printable
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def _summary(result: "Result") -> dict[str, Any]:
         "title": result._wording.event,
         "answer": words.lead(result),
         "tables": [words.bound_rows(result), words.comparison_rows(result)],
-        "counts": words.counts(result),
+        "account": account.lines(result),
         "warnings": result.warnings,
         "assumptions": words.assumptions(result),
     }
@@ -72,12 +72,6 @@ def _summary(result: "Result") -> dict[str, Any]:
 def _facts(result: "Result") -> Iterator[list[str]]:
     found = result._diagnostics
     rows = found["rows"]
-    yield ["Rows read", f"{rows['read']:,}"]
-    for reason, count in rows["dropped"].items():
-        arms = rows["dropped_by_arm"].get(reason)
-        by_arm = " ({treated:,} treated, {control:,} controls)".format(**arms) if arms else ""
-        yield [f"Dropped: {reason}", f"{count:,}{by_arm}"]
-    yield ["Rows used", f"{rows['used']:,}"]
     if rows["clusters"]:
         yield ["Clusters", f"{rows['clusters']:,}"]
     yield ["Sparse events", "yes" if found["events"]["sparse"] else "no"]
@@ -115,8 +109,9 @@ def _section(label: str, result: "Result", prediction: "Prediction | None") -> d
         for m in found["learners"] or ()
     ]
     return _summary(result) | {
-        "title": label,
+        "title": result._wording.spoken().event if label == result._wording.event else label,
         "picture": _picture(partial(draw, result, "bounds"), "The dashed line marks 50%."),
+        "flow": account.flow(result),
         "facts": list(_facts(result)),
         "notes": text.notes(result),
         "learners": [["Learner", "Weight", "Held-out Brier score"], *members] if members else None,
@@ -173,7 +168,7 @@ def render_combined(result: "CombinedResult") -> bytes:
 
     title = "An experiment with an observational table"
     settings = result.to_dict()["settings"]
-    section = dict.fromkeys(("counts", "facts", "notes", "learners", "diagnostics", "people")) | {
+    section = dict.fromkeys(("account", "flow", "facts", "notes", "learners", "diagnostics", "people")) | {
         "title": title,
         "answer": answer(result, Wording()),
         "tables": [result._rows()],
@@ -199,7 +194,7 @@ def comparison_fragment(results: Mapping[str, "Result"]) -> str:
     summary = {
         "answer": [],
         "tables": [text.side_by_side(results)],
-        "counts": text.legend(results),
+        "account": [text.legend(results)],
         "warnings": notes,
     }
     summary["assumptions"] = list(

@@ -1,5 +1,6 @@
 """Sentences and numbers as a non-statistician can quote them. Nothing here imports JAX."""
 
+import re
 import unicodedata
 from typing import Any, NamedTuple
 
@@ -27,6 +28,19 @@ class Wording(NamedTuple):
     control: str = "no exposure"
     event: str = "the outcome"
     group: str | None = None
+    where: str | None = None
+    titles: tuple[tuple[str, str], ...] = ()  # columns, and the labels that their file gives them
+
+    def spoken(self) -> "Wording":
+        """With the columns' labels in place of their names."""
+        titles = {name: f"“{title}”" for name, title in self.titles if title != name}
+        names = "|".join(map(re.escape, titles))
+
+        def speak(text: Any) -> Any:
+            pattern = rf"(^\(?| and \(?| or )({names})(?= [=<>!])"
+            return text and re.sub(pattern, lambda match: match[1] + titles[match[2]], text)
+
+        return Wording(*map(speak, self[:-1])) if titles else self
 
 
 def printable(text: Any) -> str:
@@ -56,13 +70,15 @@ def span(low: float, high: float) -> str:
 def answer(result: Any, wording: Wording, distrust: str | None = None) -> list[str]:
     """The estimate, its interval, and what they say of the 50% line, unless `distrust` stands for that."""
     lower, upper, low, high = map(percent, (result.lower, result.upper, *result.interval()))
+    wording = wording.spoken()
     people, fate = (part.format(**wording._asdict()) for part in _CLAIMS[result.measure])
     share = lower if lower == upper else f"{lower} to {upper}"
-    opening = f"Where {wording.group}, of" if wording.group else "Of"
+    among = ", and ".join(filter(None, (wording.where, wording.group)))
+    opening = f"Where {among}, of" if among else "Of"
     claim = f"{opening} {people}, an estimated {share} {fate}."
     level, pvalue = confidence(result.level), result.pvalue(0.5)
     least, most = result.interval(side="lower")[0], result.interval(side="upper")[1]
-    evidence = "p < 0.0001" if pvalue < 1e-4 else "p > 0.99" if pvalue > 0.99 else f"p = {pvalue:.2g}"
+    evidence = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
     test = f"one-sided {level} lower limit {percent(least)}, {evidence}"
     ends = result.interval()
     finding = "Only a one-sided test shows" if ends[0] <= 0.5 <= ends[1] else "The data show"
@@ -76,8 +92,10 @@ def answer(result: Any, wording: Wording, distrust: str | None = None) -> list[s
         verdict = f"{finding} that it is above 50%, that is, more likely than not ({test})."
     elif most < 0.5:
         verdict = f"{finding} that it is below 50% (one-sided {level} upper limit {percent(most)})."
-    else:
+    elif result.lower > 0.5:
         verdict = f"The data do not settle whether it is above 50% ({test})."
+    else:  # the p-value is then large however many people there are, and would read as evidence against
+        verdict = "The data do not settle whether it is above 50%: shares on both sides of that fit them."
     return [
         claim,
         f"Allowing for chance, the share is between {low} and {high} ({level} confidence).",

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from jaxpn._report import words
+from jaxpn._report import account, words
 from jaxpn._report.phrases import confidence, printable
 
 if TYPE_CHECKING:
@@ -41,12 +41,16 @@ def notes(result: "Result") -> list[str]:
     return [*analysis.notes, *[sampled] * (0 < analysis.training_rows < result.n)]
 
 
+def _account(result: "Result") -> str:
+    return "\n".join(paragraph(line, "- ") for line in account.lines(result))
+
+
 def describe(result: "Result", warnings: bool = True) -> str:
     return blocks(
         paragraph(" ".join(words.lead(result))),
+        _account(result),
         columns(words.bound_rows(result)),
         columns(words.comparison_rows(result)),
-        paragraph(words.counts(result)),
         warnings=result.warnings if warnings else (),
         notes=notes(result),
         assumptions=words.assumptions(result),
@@ -87,7 +91,7 @@ def legend(results: Mapping[str, "Result"]) -> str:
 def describe_all(results: Mapping[str, "Result"], warnings: bool = True) -> str:
     each = results.values()
     return blocks(
-        *(paragraph(" ".join(words.lead(result))) for result in each),
+        *(f"{paragraph(' '.join(words.lead(result)))}\n{_account(result)}" for result in each),
         columns(side_by_side(results)),
         paragraph(legend(results)),
         warnings=[

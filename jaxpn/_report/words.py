@@ -100,7 +100,13 @@ def assumptions(result: "Result") -> list[str]:
             else "Where many people's risks tie, the interval's coverage is shown by simulation, not proved."
         )
     if analysis.census and any(reason.startswith("missing") for reason in analysis.census.dropped):
-        found.append("The rows dropped for a missing treatment or outcome do not differ from the rest.")
+        found.append("The rows dropped for a missing value do not differ from the rest.")
+    if analysis.census and any(analysis.census.filled):
+        found.append("Nobody whose outcome is missing had the event.")
+    if (frequency := settings.get("frequency")) is not None:
+        found.append(f"Each row stands for as many separate people as its frequency ({frequency}) says.")
+    if result._wording.where:
+        found.append(f"What selects the rows ({result._wording.where}) was not affected by the exposure.")
     if settings.get("by") is not None:
         found.append(
             "The subgroups were defined before the exposure. Their intervals hold "
@@ -108,14 +114,6 @@ def assumptions(result: "Result") -> list[str]:
         )
     found.append(f"The answer does not assume monotonicity: that {monotonicity(result.measure)}.")
     return found
-
-
-def counts(result: "Result") -> str:
-    wording, table = result._wording, result._analysis.counts
-    control, treated = (f"{arm[1]:,} of {arm.sum():,}" for arm in table)
-    return (
-        f"Counts: {treated} with {wording.treated} had {wording.event}, and {control} with {wording.control}."
-    )
 
 
 def bound_rows(result: "Result") -> list[list[str]]:
@@ -152,8 +150,11 @@ def comparison_rows(result: "Result") -> list[list[str]]:
 
 def methods(result: "Result") -> str:
     settings, analysis = result._settings, result._analysis
+    units = "rows" if settings.get("frequency") is None else "people"
+    among = f" with {result._wording.where}" if result._wording.where else ""
     sentences = [
-        f"We bounded the {TITLES[result.measure]} from {result.n:,} rows, without assuming monotonicity."
+        f"We bounded the {TITLES[result.measure]} from {result.n:,} {units}{among}, without assuming "
+        "monotonicity."
     ]
     if analysis.outcome_models is not None:
         splits = f", averaged over {analysis.repeats} random splits" * (analysis.repeats > 1)
@@ -183,6 +184,8 @@ def methods(result: "Result") -> str:
     if settings.get("propensity") is not None:
         how = "estimated by cross-fitting" if settings["propensity"] == "estimate" else "known by design"
         sentences.append(f"The propensity was {how}.")
+    if analysis.census and any(analysis.census.filled):
+        sentences.append("Missing outcomes were counted as non-events.")
     if settings.get("strata"):
         sentences.append("The chance of treatment in each stratum was its treated share.")
     if settings.get("weights") is not None:

@@ -31,7 +31,8 @@ class Rows:
     Attributes:
         v: (n, d) centred and scaled covariates.
         x, y: (n,) treatment and outcome, 0.0 or 1.0.
-        weight: (n,) sampling weights, 1 on average over the rows in use.
+        weight: (n,) sampling weights, 1 on average over the rows in use, times the people that
+            a row stands for.
         unit: (n,) shuffled numbers, equal within a cluster; `unit % k` makes inner folds.
     """
 
@@ -41,6 +42,7 @@ class Rows:
     weight: Array
     unit: Array
     _axis: str | None = dataclasses.field(default=None, metadata={"static": True})
+    _frequency: Array | None = None  # the part of the weight that counts people
 
 
 @runtime_checkable
@@ -132,6 +134,11 @@ def batched_like(model: Array, tree: T) -> T:
     """
     either = model.astype(bool)
     return jax.tree.map(lambda values: jax.lax.select(either, values, values), tree)
+
+
+def squared_weights(rows: Rows) -> Array:
+    """Each row's sum of its people's squared weights."""
+    return rows.weight**2 if rows._frequency is None else rows.weight**2 / jnp.maximum(rows._frequency, 1)
 
 
 def in_float32(rows: Rows) -> Rows:

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn.learners._base import BuiltIn, Learner, Params, Rows, fit_each, is_traceable, total
+from jaxpn.learners._base import (
+    BuiltIn,
+    Learner,
+    Params,
+    Rows,
+    fit_each,
+    is_traceable,
+    squared_weights,
+    total,
+)
 from jaxpn.learners._linear import Logistic
 from jaxpn.learners._stack import cross_validate
 
@@ -62,7 +71,7 @@ def _saves_enough(scaling: Array, rows: Rows) -> Array:
         return jax.nn.softplus(logits) - rows.y * logits
 
     sums = rows.weight @ (loss(jnp.asarray(_UNCHANGED)) - loss(scaling)), rows.weight.sum()
-    saved, size, squares = total(rows, (*sums, rows.weight @ rows.weight))
+    saved, size, squares = total(rows, (*sums, squared_weights(rows).sum()))
     return 2 * saved * size > _DEVIANCE * squares
 
 

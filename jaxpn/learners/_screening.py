@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn.learners._base import Rows, arm_rates, length, total
+from jaxpn.learners._base import Rows, arm_rates, length, squared_weights, total
 from jaxpn.learners._candidates import RIDGE, shortlist
 from jaxpn.learners._linear import Logistic
 from jaxpn.learners._solve import identity
@@ -42,11 +42,13 @@ class Screen(NamedTuple):
 
 def screen(rows: Rows) -> Screen:
     # A confounder shows in light rows as well as in heavy ones, which would only add noise to the search.
-    rows = dataclasses.replace(rows, weight=jnp.minimum(rows.weight, 1))
+    rows = dataclasses.replace(
+        rows, weight=jnp.minimum(rows.weight, 1 if rows._frequency is None else rows._frequency)
+    )
     n, width = length(rows), rows.v.shape[1]
     places = 6 if n <= 256 else 12 if n <= 2048 else 16 if n <= 2**14 else 24
     columns, rates = rows.v.T, arm_rates(rows)
-    size, squares = total(rows, (rows.weight.sum(), rows.weight @ rows.weight))
+    size, squares = total(rows, (rows.weight.sum(), squared_weights(rows).sum()))
     effective = size**2 / jnp.maximum(squares, 1e-6)
 
     def evidence_of(scores: Array, norms: Array, residual_squares: Array) -> Array:

@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxpn._hashing import seed_of
-from jaxpn.learners._base import BuiltIn, Rows, arm_rates, arm_weights, check_setting, thin, total
+from jaxpn.learners._base import (
+    BuiltIn,
+    Rows,
+    arm_rates,
+    arm_weights,
+    check_setting,
+    squared_weights,
+    thin,
+    total,
+)
 
 _COARSE = np.linspace(-1.8, 1.8, 13, dtype=np.float32)
 _FINE = np.linspace(-0.24, 0.24, 17, dtype=np.float32)
@@ -67,7 +76,7 @@ class Steps(BuiltIn):
             first = _gain(_quadrants(rows, moments, at_mean, at_mean)).max(1).argmax().astype(jnp.int32)
             start = jnp.stack([first, first]), jnp.zeros(2, jnp.float32)
             cuts, (sums, gains) = jax.lax.scan(move_cut, start, length=3)
-            squares, size = total(rows, (rows.weight**2 @ residual**2, rows.weight.sum()))
+            squares, size = total(rows, (squared_weights(rows) @ residual**2, rows.weight.sum()))
             leaves = sums[-1, :, 2:] / (sums[-1, :, :2] + _LEAF_PRIOR)
             tree = _Tree(*cuts, jnp.where(gains[-1] * size > noise_gain * squares, leaves, 0))
             change = _apply(tree, columns)

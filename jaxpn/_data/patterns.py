@@ -1,0 +1,86 @@
+"""Signs that a row is not one person: repeated identifiers, a column of counts, rows that occur twice."""
+
+import math
+import re
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxpn._data.column import Column
+from jaxpn._data.spelling import fold, names_identifier
+
+# An identifier of something else, such as site_id, is expected to repeat.
+_PERSON = re.compile(
+    r"id|(u?subj|subject|pat|patient|pt|participant|person|respondent|record|user|case)?.?(id|no|number)?|mrn"
+)
+_COUNT = re.compile(r"n|(.*[\W_])?(freq|frequency|count|counts)")
+_LOG_CHANCE = 12.0  # what chance would do once in e to this power is taken for design
+STRETCH = 128
+
+
+def may_identify(name: str) -> bool:
+    return names_identifier(name) or _names_person(name)
+
+
+def _names_person(name: str) -> bool:
+    return len(name) > 1 and bool(_PERSON.fullmatch(fold(name)))
+
+
+def repeats(name: str, column: Column, x: np.ndarray) -> tuple[int, int] | None:
+    """The rows and distinct values of a column that identifies people, or what was randomized, and repeats.
+
+    Where the name does not say so, the arms do: rows with one value are in one arm, beyond chance.
+    """
+    codes, _ = column.factorize()
+    codes, x = codes[codes >= 0], x[codes >= 0]
+    sizes, treated = np.bincount(codes), np.bincount(codes, x)
+    if len(sizes) < 10 or len(sizes) == len(codes) or sizes.max() > 20 * np.median(sizes):
+        return None
+    agreement = x.mean() ** 2 + (1 - x.mean()) ** 2
+    is_unit = not (treated % sizes).any() and (len(codes) - len(sizes)) * -math.log(agreement) > _LOG_CHANCE
+    return (len(codes), len(sizes)) if is_unit or _names_person(name) else None
+
+
+def may_count(column: Column) -> bool:
+    values = (
+        column.numeric[~column.missing()] if column.kind == "number" and not column.labels else np.zeros(0)
+    )
+    return bool(len(values) and values.min() >= 0 and values.max() > 1 and (np.rint(values) == values).all())
+
+
+def column_of_counts(columns: Mapping[str, Column], outcome: str, candidates: list[str]) -> str | None:
+    """A column of whole numbers, beside which each row is one cell of a table with the outcome as a side."""
+    codes = {name: column.factorize()[0] + 1 for name, column in columns.items()}
+    n = len(codes[outcome])
+
+    def distinct(names: list[str]) -> int:
+        return np.unique([codes[name] for name in names], axis=1).shape[1] if names else 1
+
+    shares = {name: np.unique(own, return_counts=True)[1] / n for name, own in codes.items()}
+
+    def is_side(name: str, counts: str) -> bool:
+        """Row numbers are not, and neither is a percentage, which follows from the counts."""
+        levels = len(shares[name])
+        is_measured = columns[name].kind == "number" and name != outcome and levels > 2
+        follows = is_measured and distinct([name, counts]) == len(shares[counts])
+        return name != counts and 2 * levels <= max(n, 4) and not follows
+
+    def is_table(counts: str) -> bool:
+        sides = [name for name in codes if is_side(name, counts)]
+        if outcome not in sides or distinct(sides) < n or distinct([s for s in sides if s != outcome]) == n:
+            return False
+        expected_pairs = math.comb(n, 2) * math.prod(shares[name] @ shares[name] for name in sides)
+        is_full = math.prod(len(shares[name]) for name in sides) == n
+        return bool(is_full or expected_pairs > _LOG_CHANCE / 2 or _COUNT.fullmatch(fold(counts)))
+
+    def numbers_rows(name: str) -> bool:
+        return bool((np.diff(columns[name].numeric) == 1).all())
+
+    ranked = sorted(candidates[::-1], key=lambda name: not _COUNT.fullmatch(fold(name)))
+    return next((name for name in ranked if not numbers_rows(name) and is_table(name)), None)
+
+
+def is_irregular(stretch: bytes) -> bool:
+    """Whether so many arms and outcomes in this order would not recur by chance, or by sorting."""
+    return len(zlib.compress(stretch, 9)) >= 36
