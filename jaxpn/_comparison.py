@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxpn._errors import InputError
 from jaxpn._report import page, text, tidy
@@ -34,6 +34,9 @@ class Comparison:
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with an overview, then each result in full."""
         page.write_report(self.results, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return compare, (dict(self.results),)  # a read-only mapping does not pickle
 
     def __repr__(self) -> str:
         return text.describe_all(self.results)

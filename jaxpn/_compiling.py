@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
-from jaxpn._runtime import default_device, on_cpu
+from jaxpn._runtime import default_device, on_cpu, running
 
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
 _rehearsal: ContextVar[list[str] | None] = ContextVar("rehearsal", default=None)
@@ -30,7 +31,7 @@ class _Entry(NamedTuple):
 
 
 class Program:
-    """A function of arrays, in which every keyword argument is static.
+    """A function of arrays, in which every keyword argument is static. It runs with float64 enabled.
 
     Args:
         effort: LLVM's optimization level on a CPU. A program that runs in a millisecond repays none.
@@ -42,15 +43,21 @@ class Program:
         self.function, self.effort = function, effort
         self._entries: dict[Hashable, _Entry] = {}
         self._lock = Lock()
+        register_backend_cache(self, function.__name__)
 
+    def cache_clear(self) -> None:
+        """Called by `jax.clear_caches`."""
+        self._entries = {}
+
+    @running()
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
-        settings = default_device(), jax.enable_x64.value
-        key = self.function.__name__, tuple(static.items()), tree, tuple(map(_type_of, leaves)), settings
+        types = tuple(map(_type_of, leaves))
+        key = self.function.__name__, tuple(static.items()), tree, types, default_device()
         started = _rehearsal.get()
         with self._lock:
             entry = self._entries.pop(key, None)
-            if entry is None:
+            if entry is None or (entry.executable.done() and entry.executable.exception()):
                 entry = self._start(key, arrays, static)
                 if started is not None:
                     started.append(self.function.__name__)
@@ -129,6 +136,8 @@ def _cpu_options() -> dict[str, Any]:
         try:
             jax.jit(lambda: None).lower().compile(options)
             break
-        except jax.errors.JaxRuntimeError:
+        except jax.errors.JaxRuntimeError as error:
+            if "INVALID_ARGUMENT" not in str(error):  # a passing fault says nothing about the options
+                raise
             options.popitem()
     return options

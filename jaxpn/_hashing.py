@@ -19,8 +19,8 @@ def mix(seed: ArrayLike, counter: ArrayLike) -> Array:
 
 
 def seed_of(key: Array) -> Array:
-    """One uint32 from a JAX random key."""
-    words = jax.random.key_data(key)
+    """One uint32 from a JAX random key of any kind, or from its raw words."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     return mix(mix(0, words[0]), words[-1])
 
 

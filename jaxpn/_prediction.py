@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpn._crossfit import padded_length
@@ -115,12 +114,11 @@ def _risk_moments(analysis: Analysis, encoder: Encoder, table: Table) -> np.ndar
     for start in range(0, table.n, BLOCK_ROWS):
         rows = table.slice(start, start + BLOCK_ROWS)
         v = encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
-        with jax.enable_x64(True):
-            if is_traceable(learner):
-                found = programs.risk_moments(models, v, learner=learner)
-            else:
-                each = np.array([predict_each(learner, split, v) for split in models])  # type: ignore[arg-type]
-                found = [each.mean((0, 1)), each.var(1).mean(0)]
+        if is_traceable(learner):
+            found = programs.risk_moments(models, v, learner=learner)
+        else:
+            each = np.array([predict_each(learner, split, v) for split in models])  # type: ignore[arg-type]
+            found = [each.mean((0, 1)), each.var(1).mean(0)]
         moments[:, start : start + rows.n] = np.swapaxes(found, 1, 2)[:, : rows.n].clip(0, 1)
     return moments
 

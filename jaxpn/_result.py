@@ -18,7 +18,7 @@ from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share
 from jaxpn._report.phrases import Wording
-from jaxpn._runtime import local_devices
+from jaxpn._runtime import local_devices, running
 from jaxpn._summaries import diagnostics_of, effects_of, quantile
 
 if TYPE_CHECKING:
@@ -120,10 +120,14 @@ class Result:
         level = self.level if level is None else check_level(level)
         if (level, threshold) not in self._inferred:
             each = level if self._family == 1 else 1 - (1 - level) / self._family
-            with jax.enable_x64(True), jax.default_device(local_devices(self._settings.get("device"))[0]):
+            with running(self._device):
                 limits, pvalue = jax.device_get(programs.infer(self._bounds, each, threshold))
             self._inferred[level, threshold] = limits, float(pvalue)
         return self._inferred[level, threshold]
+
+    @property
+    def _device(self) -> Any:
+        return local_devices(self._settings.get("device"))[0]
 
     @cached_property
     def no_covariates(self) -> "Result":
@@ -178,7 +182,8 @@ class Result:
         """Bounds for people with the given covariates. They are model estimates: quote `interval()`."""
         from jaxpn._prediction import predict
 
-        return predict(self._analysis, self.measure, self.level, new_data)
+        with running(self._device):
+            return predict(self._analysis, self.measure, self.level, new_data)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON, with the settings that reproduce it."""

@@ -1,14 +1,73 @@
-"""The devices and versions that a run uses."""
+"""The devices, settings and versions that a run uses."""
 
 import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxpn._errors import InputError
+from jaxpn._forking import refuse_if_forked
 from jaxpn._options import check_choice
 from jaxpn._version import __version__
+
+
+class Debugging(NamedTuple):
+    """The checks that the user asked for along with `jax.disable_jit`."""
+
+    nans: bool
+    infs: bool
+
+
+_asked: ContextVar[Debugging | None] = ContextVar("debugging")
+# JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
+_SETTINGS: tuple[tuple[Any, Any], ...] = (
+    (jax.default_prng_impl, "threefry2x32"),
+    (jax.threefry_partitionable, True),
+    (jax.legacy_prng_key, "allow"),
+    (jax.debug_key_reuse, False),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.default_matmul_precision, None),
+    (jax.transfer_guard, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.disable_jit, False),
+)
+
+
+def debugging() -> Debugging | None:
+    """None unless the user has disabled jit. `own_settings` does not hide it."""
+    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return _asked.get(Debugging(jax.debug_nans.value, jax.debug_infs.value) if is_disabled else None)
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """The settings that jaxpn is written for, on this thread. It may be inside the user's `jit`."""
+    refuse_if_forked()
+    with ExitStack() as stack:
+        stack.callback(_asked.reset, _asked.set(debugging()))
+        for setting, value in _SETTINGS:
+            stack.enter_context(setting(value))
+        yield
+
+
+@contextmanager
+def running(device: Any = None) -> Iterator[None]:
+    """All JAX work but `core` happens in here: `own_settings`, float64, no ambient mesh, and one device.
+
+    A thread inherits none of this, so each enters it anew.
+    """
+    with own_settings(), jax.enable_x64(True), ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        if device is not None:
+            stack.enter_context(jax.default_device(device))
+        yield
 
 
 def local_devices(device: str | None) -> list[Any]:

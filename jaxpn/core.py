@@ -19,8 +19,9 @@ from jax.typing import ArrayLike
 
 from jaxpn import _crossfit as crossfit
 from jaxpn._errors import InputError
+from jaxpn._inference import intervals
 from jaxpn._inference.bounds import Bounds, summarize
-from jaxpn._inference.intervals import Limits, critical_value, limits, pvalue
+from jaxpn._inference.intervals import Limits
 from jaxpn._inference.scores import (
     Estimand,
     Observed,
@@ -29,6 +30,7 @@ from jaxpn._inference.scores import (
     row_scores,
 )
 from jaxpn._options import check_count, check_measure, check_method
+from jaxpn._runtime import own_settings
 from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner
 
@@ -44,6 +46,11 @@ __all__ = [
     "pvalue",
 ]
 
+critical_value = own_settings()(intervals.critical_value)
+limits = own_settings()(intervals.limits)
+pvalue = own_settings()(intervals.pvalue)
+critical_value.__module__ = limits.__module__ = pvalue.__module__ = __name__  # where pickle looks for them
+
 
 class Fit(NamedTuple):
     """Pass `bounds` or `no_covariates` to `limits` and `pvalue`. Each has `raw` and `se`, (lower, upper)."""
@@ -54,6 +61,7 @@ class Fit(NamedTuple):
     risks: Array  # (n, 2) out-of-fold risks, control then treated, averaged over repeats
 
 
+@own_settings()
 def estimate(
     key: Array,
     x: ArrayLike,
@@ -76,13 +84,15 @@ def estimate(
     x, v = jnp.asarray(x), jnp.asarray(v, float)
     v = v.reshape(len(v), -1)
     repeats = crossfit.default_repeats(len(x), method) if repeats is None else repeats
-    learner, static = as_learner(learner), _static(method, folds, repeats)
+    traced = any(isinstance(a, jax.core.Tracer) for a in (key, x, y, v, propensity))
+    learner, static = as_learner(learner, traced=traced), _static(method, folds, repeats)
     run = _compiled if is_traceable(learner) else _estimate
     return run(
         key, x, jnp.asarray(y), v, None, propensity, _estimand(measure, propensity), learner=learner, **static
     )
 
 
+@own_settings()
 def from_risks(
     x: ArrayLike,
     y: ArrayLike,
@@ -102,6 +112,7 @@ def from_risks(
     return _compiled(jax.random.key(0), x, y, *arguments, learner=None, **static)
 
 
+@own_settings()
 def influence_values(
     x: ArrayLike, y: ArrayLike, risks: ArrayLike, *, measure: str = "pn", propensity: ArrayLike | None = None
 ) -> Array:
@@ -126,6 +137,12 @@ def _estimand(measure: str, propensity: ArrayLike | None) -> Estimand:
     return Estimand.of(check_measure(measure), "known" if varies else "randomized")
 
 
+def _unsharded(values: Any) -> Any:
+    """Folds are dealt over all rows, which JAX refuses to do along an explicit mesh axis."""
+    is_sharded = isinstance(values, Array) and any(jax.typeof(values).sharding.spec)
+    return jax.sharding.reshard(values, jax.sharding.PartitionSpec()) if is_sharded else values
+
+
 def _estimate(
     key: Array,
     x: Array,
@@ -140,6 +157,7 @@ def _estimate(
     folds: int,
     repeats: int,
 ) -> Fit:
+    x, y, v, risks, propensity = jax.tree.map(_unsharded, (x, y, v, risks, propensity))
     n, treated = len(x), x > 0
     x, y = treated.astype(float), jnp.asarray(y, float)
     varies = propensity is not None and jnp.ndim(propensity) > 0

@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 from jaxpn._errors import InputError
+from jaxpn._forking import refuse_if_forked
+from jaxpn._runtime import running
 
 T = TypeVar("T")
 
 
 def gather(compute: Callable[[], Any]) -> list[Any]:
     """Every host's answer, made of JSON types and arrays. If `compute` fails on one host, all raise."""
+    refuse_if_forked()
     if jax.process_count() == 1:
         return [compute()]
     try:
@@ -46,6 +49,7 @@ def add(local: T) -> T:
     return jax.tree.unflatten(tree, [reduce(np.add, same) for same in zip(*parts, strict=True)])
 
 
+@running()
 def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:
     from jax.experimental.multihost_utils import process_allgather
 

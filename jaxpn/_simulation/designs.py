@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import Estimand, conditional_bounds
 from jaxpn._options import check_choice, check_count, check_measure, check_seed, check_share, is_number
+from jaxpn._runtime import running
 
 Risk = Callable[[Array], ArrayLike]
 
@@ -53,9 +54,13 @@ class Design:
         spelled = name.replace(" ", "-").replace("_", "-") if isinstance(name, str) else name
         return DESIGNS[check_choice("design", spelled, tuple(DESIGNS))]
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        is_built_in = DESIGNS.get(self.name) is self  # its lambdas do not pickle
+        return (Design.named, (self.name,)) if is_built_in else super().__reduce_ex__(protocol)
+
     def bounds(self, measure: str = "pn") -> tuple[float, float]:
         """The true (lower, upper), by the midpoint rule, or by Sobol points beyond two covariates."""
-        with jax.enable_x64(True):
+        with running():
             risks = checked_risks(self, _nodes(self.covariates))
         numerators, denominator = conditional_bounds(risks, Estimand.of(check_measure(measure)))
         if denominator.mean() == 0:
@@ -69,7 +74,7 @@ class Design:
         The true PN is `lam * upper + (1 - lam) * lower`. Only y0 and y1 depend on `lam`.
         """
         lam, n = check_share("lam", lam), check_count("n", n, 1)
-        with jax.enable_x64(True):
+        with running():
             observed_key, hidden_key = jax.random.split(jax.random.key(check_seed(seed)))
             x, y, v = (np.asarray(column) for column in draw_trial(self, observed_key, n))
             control, treated = checked_risks(self, v).T

@@ -22,7 +22,7 @@ from jaxpn._errors import InputError
 from jaxpn._inference.scores import MEASURES
 from jaxpn._options import check_count, check_level, check_measure, check_method, check_seed, check_share
 from jaxpn._progress import progress
-from jaxpn._runtime import local_devices, versions
+from jaxpn._runtime import local_devices, running, versions
 from jaxpn._simulation import checkpoint as checkpoints
 from jaxpn._simulation.designs import Design, checked_risks, draw_trial
 from jaxpn._simulation.summary import RECORDED, Simulation
@@ -86,7 +86,7 @@ def simulate(
         "p": design.p,
     }
 
-    with jax.enable_x64(True), jax.default_device(local_devices(device)[0]):
+    with running(local_devices(device)[0]):
         probe = np.sin(np.arange(64.0 * design.covariates) ** 2).reshape(64, -1)
         stored = identity | {"risks": checked_risks(design, probe).tolist()}
         run, batch = _batches(design, replications, seed, device, study | {"learner": fitted_by})

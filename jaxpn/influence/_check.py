@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpn._errors import InputError
+from jaxpn._runtime import running
 from jaxpn.influence import _probes
 from jaxpn.influence._blind_spots import EXPLANATIONS, BlindSpot
 from jaxpn.influence._compile import Functional
@@ -99,7 +100,7 @@ def _on_tables(candidate: Callable[[jax.Array], Any], shape: tuple[int, ...]) ->
         )
 
     def claim(prob: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with running(), np.errstate(all="ignore"):
             claimed = as_floats(candidate(jnp.asarray(prob)), "The candidate's result")
         if claimed.shape != shape:
             raise InputError(

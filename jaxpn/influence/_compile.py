@@ -18,6 +18,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxpn._errors import InputError
+from jaxpn._runtime import running
 
 Functional = Callable[[Array], Any]
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -45,7 +46,7 @@ def evaluator(functional: Functional, shape: tuple[int, ...]) -> Evaluator:
             f"The functional must be a function of the table, not a {type(functional).__name__}. "
             "Pass the function itself, without calling it."
         )
-    with jax.enable_x64(True):
+    with running():
         traced = _trace(lambda prob: _scalar(functional(prob)), shape)
         # A custom derivative rule is absent from the forward trace, and may close over values of its own.
         differentiated = any(name in _CUSTOM_RULES for name in _primitives(traced.jaxpr))
@@ -54,7 +55,7 @@ def evaluator(functional: Functional, shape: tuple[int, ...]) -> Evaluator:
         compiled = _compiled(_Program(_spell(traced.jaxpr), differentiated, traced.jaxpr))
 
     def evaluate(prob: np.ndarray) -> tuple[float, np.ndarray]:
-        with jax.enable_x64(True):
+        with running():
             value, gradient, centre = compiled(traced.consts, prob)
         with np.errstate(invalid="ignore"):
             return float(value), np.asarray(gradient) - float(centre)

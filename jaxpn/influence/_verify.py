@@ -14,6 +14,7 @@ from jaxpn._combined import terms
 from jaxpn._errors import InputError
 from jaxpn._inference import scores
 from jaxpn._inference.scores import MEASURES, Assignment, Estimand, Observed
+from jaxpn._runtime import running
 from jaxpn.influence import _definitions
 from jaxpn.influence._check import generator
 from jaxpn.influence._definitions import Design, Question
@@ -122,7 +123,7 @@ def verify(laws: int = 200, seed: int = 0) -> Verification:
         raise InputError(f"laws must be a whole number of at least 1, such as 200, not {laws!r}.")
     rng = generator(seed)
     comparisons: list[Comparison] = []
-    with jax.enable_x64(True):
+    with running():
         for study in _studies(laws, rng):
             comparisons += _check_scores(study)
         comparisons += _check_combined(laws, rng)

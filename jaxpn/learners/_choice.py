@@ -5,16 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError, missing_extra
+from jaxpn._runtime import debugging
 from jaxpn.learners._base import BuiltIn, Learner, Rows, is_traceable, length
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines
 from jaxpn.learners._network import MLP, Network, is_flax_module
 from jaxpn.learners._screened import Screened
 from jaxpn.learners._sklearn import ScikitLearn
+from jaxpn.learners._snapshot import Snapshot
 from jaxpn.learners._stack import Stack, StackParams
 from jaxpn.learners._steps import Steps
 
@@ -77,16 +80,25 @@ def _papers_library() -> Stack:
     return Stack([Constant(), additive, regression_splines, tree, RandomForestClassifier(100)])
 
 
-def as_learner(choice: Any) -> Learner:
-    """The learner that a name, a Flax module, a scikit-learn classifier or a learner stands for."""
+def as_learner(choice: Any, *, traced: bool = False) -> Learner:
+    """The learner that a name, a Flax module, a scikit-learn classifier or a learner now stands for.
+
+    Under `jax.disable_jit` a user's own sees concrete values, unless the data is `traced`.
+    """
+    if isinstance(choice, Snapshot):
+        choice = choice.source
+    if isinstance(choice, Stack):
+        return _with_members(choice, lambda member: as_learner(member, traced=traced))
     if isinstance(choice, str) and choice in NAMES:
         return {"auto": Auto, "logistic": Logistic, "mlp": MLP, "superlearner": _papers_library}[choice]()  # type: ignore[operator]
     if isinstance(choice, type):
         raise InputError(f"learner={choice.__name__} is a class. Pass an instance: {choice.__name__}().")
-    if is_flax_module(choice):
-        return Network(choice)
+    if is_flax_module(choice) or isinstance(choice, Network):
+        return Snapshot(choice if isinstance(choice, Network) else Network(choice))
     if hasattr(choice, "get_params"):
-        if not hasattr(choice, "predict_proba"):
+        # A stacking classifier hides the method until it has fitted its default final estimator.
+        finals = [own for name, own in choice.get_params().items() if name.endswith("final_estimator")]
+        if not (hasattr(choice, "predict_proba") or None in finals):
             raise InputError(f"learner={choice!r} has no predict_proba. Use a classifier that gives risks.")
         return ScikitLearn(choice)
     if isinstance(choice, Learner):
@@ -96,7 +108,9 @@ def as_learner(choice: Any) -> Learner:
             raise InputError(
                 f"learner={choice!r} is not hashable, so it cannot be compiled. Make it a frozen dataclass."
             ) from error
-        return choice
+        if type(choice).__module__.startswith("jaxpn."):
+            return choice
+        return Snapshot(choice, None if traced or not debugging() or jax.process_count() > 1 else debugging())
     raise InputError(
         f"learner={choice!r} is not a learner. Use one of {', '.join(NAMES)}, an object from "
         "jaxpn.learners, a Flax module or a scikit-learn classifier."

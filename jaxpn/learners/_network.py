@@ -178,6 +178,10 @@ class Network(BuiltIn):
             from flax import nnx
 
             graph, variables, state = nnx.split(self.module, nnx.Param, ...)  # type: ignore[misc]
+            # Through the host, as they may lie on the user's mesh.
+            variables = jax.tree.map(
+                lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), variables
+            )
 
             def apply(params: Params, v: Array) -> Array:  # type: ignore[misc]
                 return nnx.merge(graph, params)(v)

@@ -1,7 +1,11 @@
 """Any scikit-learn classifier, behind the learner seam. It runs on the host, one fit per fold and arm."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,6 +13,14 @@ from jax import Array
 from jaxpn._errors import InputError
 from jaxpn._hashing import seed_of
 from jaxpn.learners._base import Rows
+
+_REFUSALS = (ValueError, TypeError, LookupError, AttributeError, NotImplementedError)
+
+
+class _Fit(NamedTuple):
+    model: Any
+    named: bool  # it takes a data frame
+    config: dict[str, Any]  # scikit-learn's, which the threads that predict do not inherit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,39 +35,77 @@ class ScikitLearn:
 
     def fit(self, key: Array, rows: Rows) -> list[Any]:
         v, x, y, weight = (np.asarray(field) for field in (rows.v, rows.x, rows.y, rows.weight))
-        arms = [(weight > 0) & (x == arm) for arm in (0, 1)]
-        return [self._fit_arm(int(seed_of(key)), v[arm], y[arm].astype(int), weight[arm]) for arm in arms]
+        seed, arms = int(seed_of(key)), [(weight > 0) & (x == arm) for arm in (0, 1)]
+        with _numpy_seeded(seed):
+            return [self._fit_arm(seed, v[arm], y[arm].astype(int), weight[arm]) for arm in arms]
 
-    def _fit_arm(self, seed: int, v: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Any:
-        from sklearn.base import clone
-        from sklearn.pipeline import Pipeline
-        from sklearn.utils.validation import has_fit_parameter
+    def _fit_arm(self, seed: int, v: np.ndarray, y: np.ndarray, weight: np.ndarray) -> _Fit | float:
+        import sklearn
+
+        from jaxpn.learners import _sklearn_parts as parts
 
         if len(y) == 0 or y.min() == y.max():  # classifiers refuse a single class
             return float(y[0]) if len(y) else 0.5
-        model = clone(self.classifier)
-        settings = model.get_params()
-        unseeded = [name for name in settings if name.endswith("random_state") and settings[name] is None]
-        model.set_params(**dict.fromkeys(unseeded, seed))
-        extra = {}
+        model, config, extra = copy.deepcopy(sklearn.clone(self.classifier)), sklearn.get_config(), {}
+        parts.seed(model, seed)
+        named = parts.select_encoded(model, self.encoded)
         if np.any(weight != 1):
-            prefix, last = "", model
-            if isinstance(model, Pipeline):
-                prefix, last = f"{model.steps[-1][0]}__", model.steps[-1][1]
-            if not has_fit_parameter(last, "sample_weight"):
-                raise InputError(f"weights= needs a learner that takes sample_weight; {self!r} does not.")
-            extra = {f"{prefix}sample_weight": weight}
-        try:
-            return model.fit(v, y, **extra)
-        except ValueError as error:
-            raise InputError(
-                f"The learner {self!r} could not be fitted to an arm's {len(y)} training rows: {error} "
-                "Change its settings, or use another learner."
-            ) from error
+            keyword, config["enable_metadata_routing"] = parts.lead_weights(model)
+            extra = {keyword: weight}
+        with (
+            self._explained(f"be fitted to an arm's {len(y)} training rows"),
+            sklearn.config_context(**config),
+        ):
+            if self.features and not named:  # only its failure on an array shows that a step needs names
+                with suppress(*_REFUSALS):
+                    return _Fit(model.fit(v, y, **extra), False, config)
+            named = bool(self.features)
+            return _Fit(model.fit(self._input(v, named), y, **extra), named, config)
 
     def predict(self, params: list[Any], v: Array) -> Any:
-        rows = np.asarray(v)
-        risks = [
-            np.full(len(rows), m) if isinstance(m, float) else m.predict_proba(rows)[:, 1] for m in params
-        ]
-        return np.stack(risks, axis=1)
+        return np.stack([self._predict_arm(fit, np.asarray(v)) for fit in params], axis=1)
+
+    def _predict_arm(self, fit: _Fit | float, v: np.ndarray) -> np.ndarray:
+        import sklearn
+
+        if isinstance(fit, float):
+            return np.full(len(v), fit)
+        with self._explained("predict"), sklearn.config_context(**fit.config):
+            return np.asarray(fit.model.predict_proba(self._input(v, fit.named)))[:, 1]
+
+    def _input(self, v: np.ndarray, named: bool) -> Any:
+        if not named:
+            return v
+        if find_spec("pandas"):
+            import pandas as pd
+
+            return pd.DataFrame(v, columns=self.features)
+        import polars as pl
+
+        return pl.DataFrame(v, list(self.features), orient="row")
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except _REFUSALS as error:
+            from jaxpn._data.spelling import flag, listing, quote  # `core` has no other need of the readers
+
+            names = f" ({listing(map(quote, self.features), 10)})" if self.features else ""
+            raise InputError(
+                f"The learner {self!r} could not {action}: {str(error).strip().rstrip('.')}. It receives "
+                f"only the covariates{names}, already imputed, centred and scaled, with categories as "
+                f"indicators. Remove any step that needs raw values, name numeric categories in "
+                f"{flag('categorical')}, or change its settings."
+            ) from error
+
+
+@contextmanager
+def _numpy_seeded(seed: int) -> Iterator[None]:
+    """A function such as `mutual_info_classif` has no seed to set, and draws from NumPy's global state."""
+    state = np.random.get_state(legacy=False)
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(state)
