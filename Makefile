@@ -1,14 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOORS ?= .venv-floors
 
-.PHONY: demo test lint bench reproduce studies
+.PHONY: demo test floors lint bench reproduce studies
 
 demo: $(VENV)/.core
 	$(BIN)/jaxpn demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The lowest versions that pyproject.toml allows. They have wheels for the oldest Python that it allows.
+floors:
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python -m pip install -q uv
+	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) --resolution lowest-direct -e ".[sklearn,readers]"
+	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) pytest xlsxwriter
+	$(FLOORS)/bin/pytest -q -W ignore::DeprecationWarning tests/smoke.py tests/data/test_data_formats.py
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
