@@ -1,5 +1,6 @@
 """From cells of text to a column: missing values, numbers, booleans, dates or words."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,13 +10,25 @@ import numpy as np
 from jaxpn._data.asking import Ask
 from jaxpn._data.column import Column, Unreadable, from_levels, number_column
 from jaxpn._data.dates import mostly_dates, parse_date
-from jaxpn._data.numerals import decimal_evidence, parse_number, split_unit
+from jaxpn._data.numerals import beside_thousands, decimal_evidence, parse_number, split_unit
 from jaxpn._data.spelling import TRUTH, Number, Value, flag, fold, key, quote, tidy
 
 # "None" and "-" are left out on purpose: they often mean "no symptom" or "negative".
 MISSING_WORDS = frozenset(
     {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"}
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")  # how readers hand on bytes that are not text
+
+
+class NumberCell(str):
+    """A sheet's number. It has a decimal point, whatever mark the text cells use."""
+
+
+class UnsavedFormula(str):
+    """A sheet's formula whose value is not in the file."""
+
+
+_OF_SHEETS = (NumberCell, UnsavedFormula)
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,11 @@ class Conventions:
         return {number for number in parsed if number is not None}
 
 
+def printable(name: str) -> str:
+    """A name or a label, tidy and without bytes that are not text."""
+    return _UNDECODED.sub("\ufffd", tidy(name))
+
+
 def factorize(cells: Iterable[str | None]) -> tuple[np.ndarray, list[str]]:
     index: dict[str, int] = {}
     codes = [-1 if cell is None else index.setdefault(cell, len(index)) for cell in cells]
@@ -53,7 +71,8 @@ def factorize(cells: Iterable[str | None]) -> tuple[np.ndarray, list[str]]:
 def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions: Conventions) -> Column:
     """The column whose rows are the texts `cells[codes]`, where code -1 is missing."""
     counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:].tolist()
-    texts = [tidy(cell) if count else "" for cell, count in zip(cells, counts, strict=True)]
+    pairs = zip(cells, counts, strict=True)
+    texts = ["" if not n else cell if type(cell) in _OF_SHEETS else tidy(cell) for cell, n in pairs]
     present = [i for i, text in enumerate(texts) if text.casefold() not in conventions.missing_words]
     distinct = [texts[i] for i in present]
 
@@ -63,9 +82,11 @@ def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions:
             levels[i] = value
         return replace(from_levels(codes, levels), from_text=True)
 
-    if conventions.as_written:
-        return replace(spread(distinct), exact=True)
     try:
+        _refuse_unknown(distinct)
+        if conventions.as_written:
+            shown = (f"{float(text):.15g}" if type(text) is NumberCell else text for text in distinct)
+            return replace(spread(shown), exact=True)
         if distinct and all(text.casefold() in ("true", "false") for text in distinct):
             return replace(spread(TRUTH[text.casefold()] for text in distinct), boolean=True)
         if mostly_dates(distinct):
@@ -100,6 +121,22 @@ class _BadCell(Exception):
     """Carries a cell's text, what is wrong with it, and the remedy."""
 
 
+def _refuse_unknown(texts: list[str]) -> None:
+    """Refuses cells whose value the file does not give."""
+    if UnsavedFormula in map(type, texts):
+        raise _BadCell(
+            next(text for text in texts if type(text) is UnsavedFormula),
+            "a formula without a saved value",
+            "Open the workbook in a spreadsheet program and save it, which stores the formulas' values.",
+        )
+    if not (joined := "".join(texts)).isascii() and _UNDECODED.search(joined):
+        raise _BadCell(
+            next(filter(_UNDECODED.search, texts)),
+            "with bytes that are not text in the file's encoding",
+            f"Correct it, save the whole file as UTF-8, or give the right {flag('encoding')}.",
+        )
+
+
 def _numbers_and_words(name: str, texts: list[str], conventions: Conventions) -> list[Value | None]:
     bare = texts
     units = {split_unit(text)[1] for text in texts[:200]} - {""}
@@ -107,13 +144,18 @@ def _numbers_and_words(name: str, texts: list[str], conventions: Conventions) ->
         splits = map(split_unit, texts)
         bare = [rest if unit in units else text for text, (rest, unit) in zip(texts, splits, strict=True)]
     try:
-        decimal = conventions.decimal or _decimal_mark(bare, conventions)
+        decimal = conventions.decimal or _decimal_mark(
+            [t for t in bare if type(t) is not NumberCell], conventions
+        )
     except _BadCell as error:
         raise _BadCell(texts[bare.index(error.args[0])], *error.args[1:]) from None
     values: list[Value | None] = []
     unusual = None
     for text, digits in zip(texts, bare, strict=True):
-        number = parse_number(digits, decimal, conventions.thousands)
+        if type(text) is NumberCell:
+            number = parse_number(text)
+        else:
+            number = parse_number(digits, decimal, conventions.thousands)
         if number is not None and unusual is None and parse_number(text) != number:
             unusual = f"In column {quote(name)}, numbers such as {quote(text)} were read as {number}."
         values.append(text if number is None else None if number in conventions.missing_numbers else number)
@@ -136,12 +178,24 @@ def _decimal_mark(texts: list[str], conventions: Conventions) -> str:
             example = next(text for text in texts if decimal_evidence([text])[0][","])
             raise _BadCell(example, "with a decimal comma where other columns have a point", remedy)
         return mark
-    if ambiguous is None or conventions.shown_decimal:
+    if ambiguous is None:
         return conventions.shown_decimal or "."
     comma = next((text for text in texts if "," in text and decimal_evidence([text])[1]), None)
-    if comma is None and conventions.point_is_usual:
-        return "."
-    raise _BadCell(comma or ambiguous, "whose mark may separate decimals or thousands", remedy)
+    problem = "whose mark may separate decimals or thousands"
+    if not conventions.shown_decimal and (comma or not conventions.point_is_usual):
+        raise _BadCell(comma or ambiguous, problem, remedy)
+    mark = conventions.shown_decimal or "."
+    if conventions.thousands is None:
+        whole = [
+            own
+            for own in beside_thousands(texts, mark)
+            if int(own) not in map(abs, conventions.missing_numbers)
+        ]
+        # It takes more than an outlier to cast doubt on what the other columns show.
+        if len(whole) >= (3 if conventions.shown_decimal else 1):
+            example = next(text for text in texts if mark in text and parse_number(text, mark) is not None)
+            raise _BadCell(example, f"{problem}, as the column also has {quote(whole[0])}", remedy)
+    return mark
 
 
 def _dates(name: str, texts: list[str], conventions: Conventions) -> list[float | None]:

@@ -1,8 +1,14 @@
-"""Dates as people write them. An order of day and month is used only if the column proves it."""
+"""Dates as people write them and programs store them.
+
+An order of day and month is used only if the column proves it.
+"""
 
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxpn._data.column import EPOCH
 
@@ -66,3 +72,49 @@ def mostly_dates(texts: Sequence[str]) -> bool:
     sample = texts[:200]
     dates = sum(any(parse_date(text, order) is not None for order in ORDERS) for text in sample)
     return dates > 0 and 2 * dates >= len(sample)
+
+
+FIRST_DAY, LAST_DAY = days_since_epoch(datetime.min), days_since_epoch(datetime.max)
+
+
+class StoredTime(NamedTuple):
+    """How a statistics package stores the numbers that it shows as dates or times."""
+
+    formats: str
+    per_day: int
+    epoch: date | None  # None for a time without a date
+    wraps: bool = False  # a time of day that may be stored with a date
+
+    def days(self, numbers: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            days = (
+                numbers + (days_since_epoch(self.epoch) * self.per_day if self.epoch else 0)
+            ) / self.per_day
+            return days % 1 if self.wraps else days
+
+
+_1960, _1582 = date(1960, 1, 1), date(1582, 10, 14)
+_STORED = {
+    "stata": [
+        StoredTime(r"%-?tcHH:MM(:SS)?", 86_400_000, None, wraps=True),
+        StoredTime(r"%-?t[cC].*", 86_400_000, _1960),
+        StoredTime(r"%-?t?d.*", 1, _1960),
+    ],
+    "spss": [
+        StoredTime(r"D?TIME", 86_400, None),
+        StoredTime(r"[AEJS]?DATE|DATETIME|YMDHMS", 86_400, _1582),
+    ],
+    "sas": [
+        StoredTime(r"TOD", 86_400, None, wraps=True),
+        StoredTime(r"TIME|TIMEAMPM|HHMM|(IS|[BE])8601TM", 86_400, None),
+        StoredTime(r"DATETIME|DATEAMPM|MDYAMPM|DTDATE|(IS|[BE])8601D[TN]", 86_400, _1960),
+        StoredTime(r"DATE|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|[BE])8601DA", 1, _1960),
+    ],
+    "r": [StoredTime("Date", 1, EPOCH), StoredTime("POSIXct", 86_400, EPOCH)],
+}
+
+
+def stored_time(package: str, format: str) -> StoredTime | None:
+    """What a column's display format, such as DATE9. or %td, says of its numbers."""
+    known = _STORED["sas" if package == "xpt" else package]
+    return next((own for own in known if re.fullmatch(rf"({own.formats})[\d.]*", format)), None)

@@ -8,6 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from contextlib import suppress
 from typing import IO, Any
 
 from jaxpn._data.spelling import flag, listing, quote
@@ -16,6 +17,7 @@ from jaxpn._errors import InputError
 MAX_DECOMPRESSED = 2**31
 _MAX_RATIO = 500  # real tables shrink by 3 to 50 times; it applies beyond _SMALL bytes
 _SMALL = 2**27
+_PER_ROW = 256  # bytes that a row of a Parquet or Arrow column may take, however well they compress
 
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -70,7 +72,7 @@ def decompress(content: bytes, name: str) -> bytes:
         zipfile.BadZipFile,
     ) as error:
         raise InputError(
-            f"{name} cannot be decompressed ({error}). It may be damaged: copy it again."
+            f"{name} cannot be decompressed ({error}). It may be damaged or cut short: copy it again."
         ) from None
 
 
@@ -83,35 +85,78 @@ def _refuse_expansion(size: int, compressed: int, name: str) -> None:
         )
 
 
+def refuse_inner_expansion(size: int, rows: int, stored: int, name: str) -> None:
+    """Refuses a column that would take `size` bytes at once, out of all proportion to its file."""
+    if size > max(_SMALL, _MAX_RATIO * stored, min(MAX_DECOMPRESSED, _PER_ROW * rows)):
+        raise InputError(
+            f"{name} expands to {size >> 20:,} MiB, more than {_MAX_RATIO} times the size of the file, which "
+            "is the limit. The file may be damaged. If it is not, save it without compression."
+        )
+
+
 def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -> tuple[bytes, str]:
-    """The text in UTF-8 with plain line ends, and the encoding that it had."""
+    """The text in UTF-8 with plain line ends, and the encoding that it had.
+
+    A stray byte that is not text stays invalid, so that only its own column is refused.
+    """
+    given = encoding is not None
     if encoding is None:
         encoding = next((own for mark, own in _MARKS if content.startswith(mark)), None) or _wide(content)
-    if encoding is None and b"\0" not in content and not _decodes(content, "utf-8"):
-        _refuse_mixed(content, name)
+    if (
+        encoding is None
+        and not _is_binary(content)
+        and not _decodes(content, "utf-8")
+        and not _mixed(content)
+    ):
         encoding = _code_page(content)
         notes.append(
             f"The file is not UTF-8, and was read as {encoding}. "
             f"If letters look wrong, set {flag('encoding')}."
         )
     encoding = encoding or "utf-8"
-    if not (encoding == "utf-8" and (b"\0" in content or content.isascii())):
-        try:
-            content = content.decode(encoding).lstrip("\ufeff").encode()
-        except UnicodeError as error:
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"Line {line} of {name} is not valid {encoding}. Give the right {flag('encoding')}, "
-                "or save the file as UTF-8."
-            ) from None
-    if b"\0" in content:
+    if not (encoding == "utf-8" and (content.isascii() or _is_binary(content))):
+        content = (
+            _decoded(content, encoding, given, name, notes).lstrip("\ufeff").encode(errors="surrogateescape")
+        )
+    if _is_binary(content):
         raise InputError(
             f"{name} is not text, nor a Parquet, Arrow, Excel, Stata, SPSS, SAS or R file. "
             f"It may be damaged. Export it as CSV, or give its {flag('format')} or {flag('encoding')}."
         )
+    content = content.replace(b"\0", b"\xff")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.removesuffix(b"\x1a"), encoding  # DOS programs end a file with Ctrl-Z
+
+
+def _is_binary(content: bytes) -> bool:
+    """A lone zero byte below the first line may be a bad value. A run of them has wiped something out."""
+    first = content.find(b"\0")
+    return first >= 0 and (
+        b"\0\0" in content or b"\n" not in content[:first] or 100 * content.count(0) > len(content)
+    )
+
+
+def _decoded(content: bytes, encoding: str, given: bool, name: str, notes: list[str]) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+    line = content.count(b"\n", 0, start) + 1
+    with suppress(UnicodeError):
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
+        text = decoder.decode(content)
+        if (
+            not given or not text.replace("\ufffd", "").isascii()
+        ):  # or else nothing shows the encoding to be right
+            if decoder.decode(b"", final=True):
+                raise InputError(f"{name} is cut short: it ends inside a character. Copy or export it again.")
+            notes.append(f"Line {line} is not valid {encoding}. Columns with such bytes cannot be used.")
+            return text.replace("\ufffd", "\udcff")
+    raise InputError(
+        f"Line {line} of {name} is not valid {encoding}. Give the right {flag('encoding')}, "
+        "or save the file as UTF-8."
+    )
 
 
 def _wide(content: bytes) -> str | None:
@@ -130,18 +175,12 @@ def _decodes(content: bytes, encoding: str) -> bool:
         return False
 
 
-def _refuse_mixed(content: bytes, name: str) -> None:
-    """In a file that is partly UTF-8, any one encoding would split a value such as "décès" in two."""
-    lines = [(number, line) for number, line in enumerate(content.splitlines(), 1) if not line.isascii()]
-    valid = {number: line for number, line in lines if _decodes(line, "utf-8")}
+def _mixed(content: bytes) -> bool:
+    """In a file that is partly UTF-8, a code page would split a value such as "décès" in two."""
     # A line in another encoding can be valid UTF-8 by chance, but hardly as an accent beside a Latin letter
     # or as a whole word.
-    if any(map(_SURELY_UTF8.search, valid.values())):
-        other = next(number for number, _ in lines if number not in valid)
-        raise InputError(
-            f"{name} mixes encodings: line {min(valid)} is UTF-8, but line {other} is not. "
-            f"Save the whole file as UTF-8, or give the {flag('encoding')} to read it with."
-        )
+    lines = (line for line in content.splitlines() if not line.isascii())
+    return any(_SURELY_UTF8.search(line) and _decodes(line, "utf-8") for line in lines)
 
 
 def _code_page(content: bytes) -> str:

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -12,12 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpn._data import grid
+from jaxpn._data import grid, totals
 from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, without_missing_codes
 from jaxpn._data.column import EXACT_FLOATS, Column
 from jaxpn._data.frames import to_column
-from jaxpn._data.grid import HEAD_ROWS, Row
+from jaxpn._data.habits import Row
+from jaxpn._data.headers import HEAD_ROWS, Header, column_names, find_header
+from jaxpn._data.native import quietly
+from jaxpn._data.numerals import decimal_evidence
 from jaxpn._data.spelling import flag, fold, listing, names_identifier, quote
 from jaxpn._data.table import Places, Table
 from jaxpn._errors import InputError
@@ -26,10 +30,21 @@ LARGE = 2**21  # from here on, polars repays the time that it takes to import
 _DELIMITERS = ("\t", ";", ",", "|")  # the first wins a tie: commas also occur in numbers
 
 
+@contextmanager
+def _any_field_size() -> Iterator[None]:
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+@_any_field_size()
 def read_delimited(
-    content: bytes, name: str, delimiter: str | None, header_row: int | None, conventions: Conventions
+    content: bytes, name: str, options: dict[str, Any], conventions: Conventions
 ) -> tuple[Table, dict[str, Any]]:
     """The table in UTF-8 text, and the delimiter and header row that were used."""
+    delimiter, header_row = options.get("delimiter"), options.get("header_row")
     notes = conventions.notes
     if declared := re.match(rb'"?sep=([^\n"])"?[^\w\n]*\n', content):  # Excel's hint
         delimiter = delimiter or declared[1].decode(errors="replace")
@@ -41,23 +56,39 @@ def read_delimited(
         notes.append(f"Fields are separated by {quote(delimiter)}.")
     rows = _rows(content, delimiter, name)
     head = list(islice(rows, 2 * HEAD_ROWS + min(header_row or 0, len(content))))
-    position = grid.find_header(head, header_row, name, notes)
-    header, body = head[position], head[position + 1 :]
+    header = find_header(head, header_row, name, notes)
+    body = head[header.end :]
     conventions = grid.with_shown_decimal(replace(conventions, point_is_usual=delimiter != ";"), body)
 
     table = None
     if len(content) >= LARGE and body:
-        table = _read_regular(content, name, delimiter, header, body, conventions)
+        with quietly:
+            table = _read_regular(content, name, delimiter, header, body, conventions)
     if table is None:
         body = grid.data_rows(header, [*body, *rows], name, notes)
         names = _names(header, body, content, name, notes)
+        if _ends_openly(content):
+            _doubt_last_value(body[-1].cells[-1], {row.cells[-1] for row in body[:-1]}, notes)
+        body = totals.without_summaries(names, body, name, conventions, options.get("as_written", ()))
         lines = np.array([row.line for row in body])
-        table = grid.grid_table(names, body, Places.on_lines(name, lines), conventions)
+        table = grid.grid_table(names, header, body, Places.on_lines(name, lines), conventions)
     return table, {"delimiter": delimiter, "header_row": header.line}
 
 
+def _ends_openly(content: bytes) -> bool:
+    return not content.endswith((b"\n", b'"'))
+
+
+def _doubt_last_value(last: str, others: set[str], notes: list[str]) -> None:
+    """Without a line end, the last value is whole only if the column has it elsewhere, and nothing longer."""
+    if last not in others or any(own != last and own.startswith(last) for own in others):
+        notes.append(
+            f"The last line has no line end. If the file was cut short, so was its last value, {quote(last)}."
+        )
+
+
 def _rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
-    lines: Any = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="\n")
+    lines: Any = io.TextIOWrapper(io.BytesIO(content), "utf-8", "surrogateescape", newline="\n")
     if delimiter == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
     else:
@@ -76,7 +107,7 @@ def _rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
-            f"Line {line} of {name} has a stray or unclosed quotation mark, or a huge field ({error}). "
+            f"Line {line} of {name} has a stray or unclosed quotation mark ({error}). "
             f"Correct the line, or check {flag('delimiter')}."
         ) from None
 
@@ -120,7 +151,7 @@ def _find_delimiter(content: bytes, name: str, header_row: int | None) -> str:
     return rivals[0] if best == "," and rivals else best
 
 
-def _names(header: Row, body: list[Row], content: bytes, name: str, notes: list[str]) -> list[str]:
+def _names(header: Header, body: list[Row], content: bytes, name: str, notes: list[str]) -> list[str]:
     """A name for each field, once every row is known to have them all."""
     cells = list(header.cells)
     widths = {len(row.cells) for row in body}
@@ -138,7 +169,7 @@ def _names(header: Row, body: list[Row], content: bytes, name: str, notes: list[
             notes.append("Every row ends with a spare delimiter, which was ignored.")
         elif first and (as_r_quotes or second or not names_identifier(cells[0])):
             notes.append("The header is one field short, so the first field was taken for R's row names.")
-            return ["row names", *grid.column_names(cells)]
+            return ["row names", *column_names(cells)]
     while not cells[-1].strip() and min(widths) < len(cells):
         cells.pop()
     for row in body:
@@ -149,11 +180,11 @@ def _names(header: Row, body: list[Row], content: bytes, name: str, notes: list[
                 f"{len(cells)}. Correct or delete the line, or check {flag('delimiter')} and "
                 f"{flag('header_row')}."
             )
-    return grid.column_names(cells)
+    return column_names(cells)
 
 
 def _read_regular(
-    content: bytes, name: str, delimiter: str, header: Row, head: list[Row], conventions: Conventions
+    content: bytes, name: str, delimiter: str, header: Header, head: list[Row], conventions: Conventions
 ) -> Table | None:
     """A large file read by polars, if it provably has one complete row on each line; otherwise None."""
     import polars as pl
@@ -181,17 +212,29 @@ def _read_regular(
     if frame.height != body.count(b"\n") + 1 or separators != frame.height * (width - 1):
         return None
     first = pl.first().fill_null("").str.strip_chars()
-    for cells in frame.filter((first == "") | (first == header.cells[0].strip())).head(10_001).iter_rows():
+    for cells in (
+        frame.filter((first == "") | (first == header.rows[0].cells[0].strip())).head(10_001).iter_rows()
+    ):
         texts = [cell or "" for cell in cells]
-        if grid.is_blank(texts) or texts == list(header.cells):
+        if grid.is_blank(texts) or texts == list(header.rows[0].cells):
             return None
-    if grid.is_total([cell or "" for cell in frame.row(-1)]):
+    label = pl.coalesce(pl.nth(range(min(2, width))).replace("", None))
+    labelled = frame.filter(label.str.contains_any([totals.ANYWHERE], ascii_case_insensitive=True)).head(
+        totals.MOST_LABELLED + 1
+    )
+    parts = (frame.head(-totals.ENDS).head(totals.ENDS), labelled, frame.tail(totals.ENDS))
+    sample = [Row(0, cells) for part in parts for cells in part.fill_null("").iter_rows()]
+    if totals.may_hold_summary(sample, width, conventions):
         return None
-    names = grid.column_names(header.cells)
-    columns = [
-        (own, partial(_large_column, own, cells, conventions))
-        for own, cells in zip(names, frame, strict=True)
+    if _ends_openly(content):
+        ends = frame.to_series(width - 1).fill_null("")
+        others = ends.head(-1).filter(ends.head(-1).str.starts_with(ends[-1])).unique().head(2)
+        _doubt_last_value(ends[-1], set(others), conventions.notes)
+    names = column_names(header.cells)
+    loaders = [
+        partial(_large_column, own, cells, conventions) for own, cells in zip(names, frame, strict=True)
     ]
+    columns = grid.titled(names, header, loaders)
     lines = range(head[0].line, head[0].line + frame.height)
     return Table(columns, Places.on_lines(name, lines), notes=conventions.notes)
 
@@ -211,8 +254,21 @@ def _large_column(name: str, cells: Any, conventions: Conventions, ask: Ask) -> 
     others = cells.filter(parsed.is_null()).drop_nulls().unique()
     values = parsed.to_numpy()
     plain = len(others) <= 100 and all(fold(cell) in conventions.missing_words for cell in others)
-    if not plain or np.any(np.abs(values) >= EXACT_FLOATS):
+    largest = np.fmax.reduce(np.abs(values), initial=0)
+    # Only a missing code, such as 9999, can be a whole number above 999 where the mark separates thousands.
+    doubtful = 10 < largest < 10_000 and mark and not conventions.decimal and _may_mark_thousands(cells, mark)
+    if not plain or largest >= EXACT_FLOATS or doubtful:
         return to_column(name, cells, conventions, Ask())
     if mark == "," and not digits.equals(cells):
         conventions.notes.append(f"In column {quote(name)}, commas were read as decimal marks.")
     return without_missing_codes(Column("number", values, from_text=True), conventions)
+
+
+def _may_mark_thousands(cells: Any, mark: str) -> bool:
+    """Whether numbers such as 1.033 stand beside whole ones, and none proves the mark to be decimal."""
+    if decimal_evidence(cells.head(50).drop_nulls())[0][mark]:
+        return False
+    marked = cells.str.contains(mark, literal=True)
+    if not marked.any() or not cells.filter(~marked).str.contains(r"\d\d").any():
+        return False
+    return not cells.filter(marked).str.contains(rf"^-?0[{mark}]|[{mark}](\d\d?|\d{{4,}})$").any()

@@ -7,8 +7,10 @@ request on standard input and writes plain data back.
 import io
 import os
 import pickle
+import re
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,47 +38,126 @@ def read_workbook(content: bytes, sheet: str | int | None) -> dict[str, Any]:
     def load(name: str, dtype: Any) -> Any:
         return book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype)
 
-    names = book.sheet_names
+    names, notes = book.sheet_names, []
     if sheet is None and len(names) > 1:
-        names = [name for name in names if load(name, "string").width]
+        sheets = [own for name in names if (own := load(name, "string")).width]
+        names = [own.name for own in sheets]
+        if len(shown := [own.name for own in sheets if own.visible == "visible"]) == 1:
+            notes = [f"The hidden sheet {name!r} was passed over." for name in names if name not in shown]
+            names = shown
     name = choose(names, sheet)
     if name is None:
         return {"choices": names}
     # As text, numbers are rounded. Read as booleans, only the cells that are not text have a value.
-    texts, numbers, typed = (load(name, dtype).to_polars() for dtype in ("string", "float", "boolean"))
-    columns = []
-    for cells, values, flags in zip(texts, numbers, typed, strict=True):
+    loaded = [load(name, dtype) for dtype in ("string", "float", "boolean")]
+    columns = {}
+    for about, cells, values, flags in zip(
+        loaded[0].selected_columns, *(own.to_polars() for own in loaded), strict=True
+    ):
+        cells = cells.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
         triples = zip(cells.to_list(), values.to_list(), flags.to_list(), strict=True)
-        columns.append([t or "" if flag is None or t in ("true", "false") else v for t, v, flag in triples])
-    return {"sheet": name, "grid": columns}
+        columns[about.absolute_index] = [
+            text or "" if flag is None else text.upper() if text in ("true", "false") else value
+            for text, value, flag in triples
+        ]
+    return {"sheet": name, "grid": columns, "notes": notes}
 
 
 def read_statistical(content: bytes, format: str, encoding: str | None) -> dict[str, Any]:
     import pyreadstat
 
-    readers: dict[str, Any] = {
-        "stata": pyreadstat.read_dta,
-        "spss": pyreadstat.read_sav,
-        "sas": pyreadstat.read_sas7bdat,
-        "xpt": pyreadstat.read_xport,
-    }
+    reader = {"stata": "read_dta", "spss": "read_sav", "sas": "read_sas7bdat", "xpt": "read_xport"}[format]
+
+    def read(**options: Any) -> Any:
+        options |= {"output_format": "dict", "disable_datetime_conversion": True}
+        return getattr(pyreadstat, reader)(io.BytesIO(content), **options)
+
     if format == "xpt" and content.count(b"HEADER RECORD*******MEMB") > 1:
         raise ValueError("it holds several data sets, and only one to a file can be read")
-    if format == "xpt" and len(content) % 80:
+    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-4096:]:
         raise ValueError("it is cut short")
-    data, about = readers[format](io.BytesIO(content), output_format="dict", encoding=encoding)
+    recode = None
+    try:
+        data, about = read(encoding=encoding)
+    except (UnicodeError, pyreadstat.ReadstatError):
+        # Latin-1 lets every byte through, so that a bad one spoils only its own column.
+        data, about = read(encoding="ISO-8859-1")
+        recode = encoding or (
+            "cp1252" if format == "stata" and not re.match(rb"<.{27}1(18|19|2)", content) else None
+        )
+        with suppress(UnicodeError, pyreadstat.ReadstatError):
+            recode = recode or read(metadataonly=True)[1].file_encoding
+        recode = recode or "utf-8"
+
+    def text(value: Any) -> Any:
+        return _decoded(value.encode("latin-1"), recode) if recode and isinstance(value, str) else value
+
     columns = []
     for name, values in data.items():
-        labels = about.variable_value_labels.get(name, {})
         if {type(value) for value in values} <= {int, float, type(None)}:
             single = about.readstat_variable_types.get(name) == "float"
             values = np.array(values, np.float32 if single else np.float64)
-        columns.append({"name": name, "values": values, "labels": labels})
+        elif recode:
+            values = list(map(text, values))
+        labels = about.variable_value_labels.get(name, {})
+        columns.append(
+            {
+                "name": text(name) or "",
+                "values": values,
+                "labels": {text(code): text(label) for code, label in labels.items()},
+                "title": text(about.column_names_to_labels.get(name)),
+                "format": about.original_variable_types.get(name),
+            }
+        )
+    if format == "xpt" and columns:
+        _check_transport_end(content, len(columns[0]["values"]), sum(about.variable_storage_width.values()))
+    if content.startswith(b"$FL2") and content[80:84] == b"\xff" * 4 and columns:
+        _check_spss_end(content, len(columns[0]["values"]))
+    # In a file from before Stata 13, the value labels come last, and nothing marks their end.
+    lost = [own for own, labels in about.variable_to_label.items() if labels not in about.value_labels]
+    if lost and format == "stata" and not content.startswith(b"<"):
+        note = f"The value labels of {text(lost[0])!r} are not in the file, which may be cut short."
+        return {"columns": columns, "notes": [note]}
     return {"columns": columns}
 
 
-class _Frame(dict):
-    """An R data frame."""
+def _check_transport_end(content: bytes, rows: int, width: int) -> None:
+    """Rows are followed by blanks up to a multiple of 80 bytes. Version 8 also states their number."""
+    header = re.search(rb"HEADER RECORD\*{7}OBS(V8|  )   HEADER RECORD!{7}(.{15}).{17}", content, re.S)
+    if header is None or len(content) % 80:
+        raise ValueError("it is cut short")
+    rest = content[header.end() + rows * width :]
+    if rest.strip(b" ") or len(rest) % width >= 80:
+        raise ValueError(f"it is cut short, and ends inside row {rows + len(rest) // width + 1:,}")
+    if header[1] == b"V8" and header[2].strip().isdigit() and int(header[2]) > rows + len(rest) // width:
+        raise ValueError(f"it is cut short, after {rows:,} of its {int(header[2]):,} rows")
+
+
+def _check_spss_end(content: bytes, rows: int) -> None:
+    """A file that states no number of rows must still hold as many values for each, of 8 bytes."""
+    start = re.search(rb"\xe7\x03\0{6}|\0\0\x03\xe7\0{4}", content)  # the record that ends the header
+    at = start.end() if start else len(content)
+    values, compressed = 0, any(content[72:76])
+    if not compressed:
+        values, spare = divmod(len(content) - at, 8)
+        at = len(content) + spare
+    while at < len(content):
+        # Eight codes: 0 is padding, 252 the end, 253 a value that follows, and any other is itself a value.
+        codes, end, _ = content[at : at + 8].partition(b"\xfc")
+        values += len(codes) - codes.count(0)
+        at += 8 * (1 + codes.count(253))
+        if end:
+            break
+    if at > len(content) or values % max(rows, 1):
+        raise ValueError(f"it is cut short, and ends inside row {rows + 1:,}")
+
+
+def _decoded(stored: bytes, encoding: str) -> str:
+    """The text, with a lone surrogate for each byte that is not valid."""
+    try:
+        return stored.decode(encoding)
+    except UnicodeError:
+        return stored.decode(encoding, "replace").replace("\ufffd", "\udcff")
 
 
 class _NamedTexts(np.ndarray):
@@ -88,9 +169,14 @@ class _NamedTexts(np.ndarray):
 def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:
     import rdata
 
+    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+    default = encoding or parsed.extra.encoding or "utf-8"
+
     class Converter(rdata.conversion.SimpleConverter):
         def _convert_next(self, data: Any) -> Any:
             value: Any = super()._convert_next(data)
+            if isinstance(value, bytes):
+                return _decoded(value, "utf-8")
             if type(value) is np.ndarray and value.dtype.kind in "OU" and getattr(data, "attributes", None):
                 attributes = super()._convert_next(data.attributes)
                 if "names" in attributes:  # rdata keeps the names of numbers only
@@ -102,15 +188,10 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
     def floats(values: Any) -> np.ndarray:
         return np.ma.filled(np.ma.asarray(getattr(values, "values", values), np.float64), np.nan)
 
-    def frame(columns: Any, attributes: Mapping[str, Any]) -> _Frame:
-        if len(columns) != len(attributes["names"]):
-            raise ValueError("its columns do not all have names of their own")
-        return _Frame(columns)
-
     def factor(codes: Any, attributes: Mapping[str, Any]) -> dict[str, Any]:
         levels = dict(enumerate(attributes["levels"].tolist(), 1))
         values = [None if code != code else levels[code] for code in floats(codes).tolist()]
-        return {"values": values, "category": True}
+        return {"values": values, "order": [level for level in levels.values() if level is not None]}
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
         codes: Any = attributes.get("labels")
@@ -132,31 +213,48 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
         return np.ma.masked_equal(np.asarray(values, np.float64).view(np.int64), -(2**63))
 
     constructors = {
-        "data.frame": frame,
         "factor": factor,
         "haven_labelled": labelled,
         "integer64": integer64,
-        "Date": lambda days, _: {"values": floats(days), "date": True},
-        "POSIXct": lambda seconds, _: {"values": floats(seconds) / 86_400, "date": True},
-        "POSIXlt": lambda *_: {"values": None},
+        "Date": lambda days, _: {"values": floats(days), "format": "Date"},
+        "POSIXct": lambda seconds, _: {"values": floats(seconds), "format": "POSIXct"},
     }
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-    top = Converter(
-        constructor_dict=constructors,  # type: ignore[arg-type]
-        default_encoding=encoding or parsed.extra.encoding or "utf-8",
-    ).convert(parsed)
-    objects = top if isinstance(top, dict) and not isinstance(top, _Frame) else {"data": top}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, _Frame)}
+    convert = Converter(constructor_dict=constructors, default_encoding=default).convert  # type: ignore[arg-type]
+
+    def entries(pairs: Any) -> dict[str, Any]:
+        """The items of an R pairlist, not yet converted."""
+        found = {}
+        while pairs is not None and pairs.info.type.name == "LIST":
+            found[str(convert(pairs.tag))], pairs = pairs.value
+        return found
+
+    def attribute(item: Any, name: str) -> Any:
+        return convert(own[name]) if name in (own := entries(item.attributes)) else np.array([])
+
+    def column(name: str, item: Any) -> dict[str, Any]:
+        found: dict[str, Any] = {"name": name, "values": None}
+        with suppress(Exception):  # what cannot be converted is refused when it is used
+            values = convert(item)
+            own = values if type(values) is dict else {"values": getattr(values, "values", values)}
+            if isinstance(own["values"], _NamedTexts):
+                own["values"] = own["values"].tolist()
+            if item.info.type.name != "VEC" and isinstance(own["values"], np.ndarray | list):
+                found |= own
+            if len(label := attribute(item, "label")) == 1 and isinstance(label[0], str):
+                found["title"] = str(label[0])
+        return found
+
+    # Only the chosen frame is converted, column by column, so that nothing else can be in the way.
+    top = parsed.object
+    objects = entries(top) or {"data": top}
+    if top.info.type.name == "VEC" and "data.frame" not in attribute(top, "class"):
+        objects = dict(zip(map(str, attribute(top, "names")), top.value, strict=False))
+    frames = {name: item for name, item in objects.items() if "data.frame" in attribute(item, "class")}
     name = choose(list(frames), sheet)
     if name is None:
         return {"choices": list(frames)}
-    columns = []
-    for own, values in frames[name].items():
-        if isinstance(values, _NamedTexts):
-            values = values.tolist()
-        column = values if type(values) is dict else {"values": getattr(values, "values", values)}
-        usable = isinstance(column.get("values"), np.ndarray | list)
-        columns.append({**column, "name": str(own)} if usable else {"name": str(own), "values": None})
+    names = map(str, attribute(frames[name], "names"))
+    columns = [column(own, item) for own, item in zip(names, frames[name].value, strict=True)]
     return {"columns": columns} if top is frames[name] else {"columns": columns, "sheet": name}
 
 

@@ -14,11 +14,12 @@ from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, factorize, text_column, without_missing_codes
 from jaxpn._data.column import EXACT_FLOATS, Column, Unreadable, number_column
 from jaxpn._data.dates import days_since_epoch
+from jaxpn._data.native import damage_reported, quietly
 from jaxpn._data.spelling import quote
-from jaxpn._data.table import Loader, Places, Table
+from jaxpn._data.table import Places, Table
 from jaxpn._errors import InputError
 
-_ONE_VALUE = "Each cell must hold one number, date or text."
+ONE_VALUE = "Each cell must hold one number, date or text."
 
 
 def from_frame(data: Any) -> Table:
@@ -39,18 +40,16 @@ def from_frame(data: Any) -> Table:
     elif hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
         import polars as pl
 
-        return from_frame(pl.DataFrame(data))
+        with damage_reported("The data", "Arrow"):
+            return from_frame(pl.DataFrame(data))
     else:
         raise InputError(
             "The data must be a pandas, polars or Arrow table, a mapping from column names to arrays, "
             f"or the path of a file, not a {type(data).__name__}."
         )
     conventions = Conventions()
-    return Table(loaders(columns, conventions), Places(range(1, n + 1)), notes=conventions.notes)
-
-
-def loaders(columns: list[tuple[Any, Any]], conventions: Conventions) -> list[tuple[str, Loader]]:
-    return [(str(name), partial(to_column, str(name), values, conventions)) for name, values in columns]
+    loaders = [(str(name), partial(to_column, str(name), values, conventions)) for name, values in columns]
+    return Table(loaders, Places(range(1, n + 1)), notes=conventions.notes)
 
 
 def to_column(name: str, values: Any, conventions: Conventions, ask: Ask) -> Column:
@@ -123,7 +122,7 @@ def _from_array(name: str, values: Any, conventions: Conventions) -> Column:
         days = (array - np.datetime64(0, "D") if kind == "M" else array) / np.timedelta64(1, "D")
         return replace(number_column(days, masked), kind="date" if kind == "M" else "number")
     if kind not in "OUST":
-        raise Unreadable(f"has the type {array.dtype}", _ONE_VALUE)
+        raise Unreadable(f"has the type {array.dtype}", ONE_VALUE)
     cells = array if masked is None else np.where(masked, None, array.astype(object))  # type: ignore[call-overload]
     return _from_objects(name, cells.tolist(), conventions)
 
@@ -165,7 +164,7 @@ def _simple(value: Any, row: int) -> Any:
         return value
     if type(value).__name__ in ("UUID", "Interval", "Period"):
         return str(value)
-    raise Unreadable(f"has a {type(value).__name__}", _ONE_VALUE, row)
+    raise Unreadable(f"has a {type(value).__name__}", ONE_VALUE, row)
 
 
 def _from_pandas(name: str, series: Any, conventions: Conventions) -> Column:
@@ -193,12 +192,13 @@ def _from_arrow(name: str, array: Any, conventions: Conventions) -> Column:
     import polars as pl
 
     try:
-        series = pl.Series(array)
+        with quietly:
+            series = pl.Series(array)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-        raise Unreadable(f"has the type {array.type}", _ONE_VALUE) from None
+        raise Unreadable(f"has the type {array.type}", ONE_VALUE) from None
     column = _from_polars(name, series, conventions)
     chunks = getattr(array, "chunks", [array]) if getattr(array.type, "ordered", False) else ()
-    order = tuple(str(level) for chunk in chunks for level in chunk.dictionary.to_pylist())
+    order = tuple(dict.fromkeys(str(level) for chunk in chunks for level in chunk.dictionary.to_pylist()))
     return replace(column, category=str(array.type).startswith("dictionary"), order=order)
 
 
@@ -225,5 +225,5 @@ def _from_polars(name: str, series: Any, conventions: Conventions) -> Column:
     if dtype in (pl.Date, pl.Datetime, pl.Duration):
         return _from_array(name, series.to_numpy(), conventions)
     if dtype.is_nested():
-        raise Unreadable(f"has the type {dtype}", _ONE_VALUE)
+        raise Unreadable(f"has the type {dtype}", ONE_VALUE)
     return _from_objects(name, series.to_list(), conventions)

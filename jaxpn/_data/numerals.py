@@ -7,6 +7,7 @@ from functools import cache
 from jaxpn._data.spelling import Number, plain
 
 _INFINITIES = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")}
+_WHOLE, _CODE = re.compile(r"[1-9]\d{0,17}", re.ASCII), re.compile(r"(\d)\1+|9{2,}\d|9[78]")
 _UNIT = re.compile(r"([-+]?)([$€£¥]) ?(.+)|(.+?) ?([%$€£¥])")
 
 
@@ -51,3 +52,20 @@ def decimal_evidence(texts: Iterable[str]) -> tuple[dict[str, int], str | None]:
             elif point is not None or comma is not None:
                 votes["." if comma is None else ","] += 1
     return votes, ambiguous
+
+
+def beside_thousands(texts: Iterable[str], mark: str) -> list[str]:
+    """Whole numbers which suggest that the mark separates thousands, as 620 does beside 1.033.
+
+    The column must have no number that proves the mark to be the decimal one.
+    """
+    texts = [text.lstrip("+-−") for text in texts]
+    marked = [text for text in texts if mark in text and parse_number(text, mark) is not None]
+    # Repeated digits, such as 99, 888 or 998, are codes for missing values on any scale.
+    whole = [text for text in texts if _WHOLE.fullmatch(text) and not _CODE.fullmatch(text)]
+    if not marked or any(len(text) > 3 for text in whole):
+        return []
+    least = 10 * min(parse_number(text, mark) or 0 for text in marked)
+    # A writer that keeps the zero of 1.240 would have written 620.000.
+    padded = any(text.endswith("0") for text in marked)
+    return [text for text in whole if int(text) > (min(least, 99) if padded else least)]

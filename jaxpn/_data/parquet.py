@@ -4,7 +4,6 @@ import glob
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,11 @@ import numpy as np
 from jaxpn._data.asking import Ask
 from jaxpn._data.cells import Conventions, text_column
 from jaxpn._data.column import Column
-from jaxpn._data.frames import to_column
+from jaxpn._data.parquet_file import MAGIC, ParquetFile
 from jaxpn._data.spelling import quote
 from jaxpn._data.table import Loader, Places, Table
 from jaxpn._errors import InputError
 
-MAGIC = b"PAR1"
 _SUFFIXES = (".parquet", ".parq", ".pq")
 
 
@@ -57,56 +55,41 @@ def parquet_files(source: Any) -> list[Path] | None:
 
 
 def parquet_rows(path: str | os.PathLike) -> int:
-    import polars as pl
-
-    with damage_reported(path):
-        return int(_scan(path).select(pl.len()).collect().item())
+    return ParquetFile(Path(path)).rows
 
 
 def parquet_names(path: str | os.PathLike) -> Table:
     """The file's columns, with no rows."""
-    with damage_reported(path):
-        frame = _scan(path).clear().collect()
-    return _table(Path(path), frame, range(1, 1), Conventions(), streamed=True)
+    return _chunk(ParquetFile(Path(path)), range(0))
 
 
 def parquet_chunks(path: str | os.PathLike, names: Iterable[str], rows: int = 2**20) -> Iterator[Table]:
     """The named columns of one file, `rows` rows at a time. No more than that is held in memory."""
-    path = Path(path)
-    header = parquet_names(path)
+    file = ParquetFile(Path(path))
+    header = _chunk(file, range(0))
     try:
         names = list(dict.fromkeys(map(header.resolve, names)))
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
-    total = parquet_rows(path)
-    with damage_reported(path):
-        stored = _scan(path).collect_schema().names()
-    query = _scan(path).select(_exactly([name for name in names if name in stored]))
-    for start in range(0, total, rows):
-        numbers = range(start + 1, min(start + rows, total) + 1)
-        with damage_reported(path):
-            frame = query.slice(start, rows).collect()
-        chunk = _table(path, frame, numbers, Conventions(), streamed=True, stored=stored)
-        yield chunk.select(names)
+    stored = [name for name in names if name in file.names]
+    file.refuse_expansion(stored, rows)
+    for start in range(0, file.rows, rows):
+        yield _chunk(file, range(start, min(start + rows, file.rows)), stored).select(names)
 
 
-def read_parquet(path: Path, conventions: Conventions) -> Table:
-    """One file as a table whose columns are read when they are first used."""
-    with damage_reported(path):
-        stored = _scan(path).collect_schema().names()
-        version = _version(path)
-    n = parquet_rows(path)
+def read_parquet(path: Path, conventions: Conventions, content: bytes | None = None) -> Table:
+    """One file, or its content, as a table whose columns are read when they are first used."""
+    file = ParquetFile(path, content)
+    conventions.notes.extend(file.notes)
 
     def load(name: str, ask: Ask) -> Column:
-        with damage_reported(path):
-            if _version(path) != version:
-                raise InputError(f"{path} has changed since it was opened. Read it again.")
-            series = _scan(path).select(_exactly([name])).collect().to_series()
-        return _checked(path, name, series, n, conventions, ask)
+        file.refuse_change()
+        file.refuse_expansion([name], file.rows)
+        return file.column(file.read([name], range(file.rows))[0], conventions, ask)
 
-    columns: list[tuple[str, Loader]] = [(name, partial(load, name)) for name in stored]
-    columns += _partitions(path, stored, n, conventions)
-    return Table(columns, Places.in_file(str(path), range(1, n + 1)), notes=conventions.notes)
+    columns: list[tuple[str, Loader]] = [(name, partial(load, name)) for name in file.names]
+    columns += _partitions(path, file.names, file.rows, conventions) if content is None else []
+    return Table(columns, Places.in_file(str(path), range(1, file.rows + 1)), notes=conventions.notes)
 
 
 def file_digest(path: str | os.PathLike) -> str:
@@ -118,55 +101,15 @@ def file_digest(path: str | os.PathLike) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
 
-@contextmanager
-def damage_reported(name: Any, format: str = "Parquet") -> Iterator[None]:
-    import polars as pl
-
-    try:
-        yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, UnicodeError) as error:
-        reason = str(error).partition("\n")[0][:200]
-        raise InputError(
-            f"{name} cannot be read as {format} ({reason}). It may be damaged: export it again."
-        ) from None
-
-
-def _scan(path: str | os.PathLike) -> Any:
-    import polars as pl
-
-    return pl.scan_parquet(Path(path).absolute(), glob=False, hive_partitioning=False)
-
-
-def _exactly(names: list[str]) -> Any:
-    import polars as pl
-
-    # polars would take a name such as "*" or "^a$" for a pattern.
-    escaped = ("".join(f"\\x{{{ord(character):x}}}" for character in name) for name in names)
-    return [pl.col(f"^{name}$") for name in escaped]
-
-
-def _table(
-    path: Path,
-    frame: Any,
-    rows: range,
-    conventions: Conventions,
-    *,
-    streamed: bool,
-    stored: Iterable[str] = (),
-) -> Table:
+def _chunk(file: ParquetFile, rows: range, names: list[str] | None = None) -> Table:
+    conventions = Conventions(notes=list(file.notes))
     columns: list[tuple[str, Loader]] = [
-        (series.name, partial(_checked, path, series.name, series, len(rows), conventions))
-        for series in frame
+        (series.name, partial(file.column, series, conventions))
+        for series in (file.no_rows() if names is None else file.read(names, rows))
     ]
-    columns += _partitions(path, [*frame.columns, *stored], len(rows), conventions)
-    return Table(columns, Places.in_file(str(path), rows), notes=conventions.notes, streamed=streamed)
-
-
-def _checked(path: Path, name: str, series: Any, n: int, conventions: Conventions, ask: Ask) -> Column:
-    if len(series) != n:
-        raise InputError(f"Column {quote(name)} of {path} has the wrong length. Export the file again.")
-    with damage_reported(path):
-        return to_column(name, series, conventions, ask)
+    columns += _partitions(file.path, file.names, len(rows), conventions)
+    places = Places.in_file(str(file.path), range(rows.start + 1, rows.stop + 1))
+    return Table(columns, places, notes=conventions.notes, streamed=True)
 
 
 def _partitions(path: Path, stored: list[str], n: int, conventions: Conventions) -> list[tuple[str, Loader]]:
@@ -200,11 +143,6 @@ def _is_parquet(path: Path) -> bool:
 def is_parquet(head: bytes) -> bool:
     # A text file whose first column is PAR1 goes on with a delimiter or a letter.
     return head.startswith(MAGIC) and head[4:5] not in b"\t\r\n" and not 32 <= head[4] < 127
-
-
-def _version(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
 
 
 def _sorted(paths: Iterable[Path]) -> list[Path]:

@@ -2,7 +2,6 @@
 
 import difflib
 import hashlib
-import io
 import os
 import re
 import sys
@@ -12,10 +11,10 @@ from typing import Any
 from jaxpn._data.asking import missing_codes, names_of
 from jaxpn._data.cells import Conventions
 from jaxpn._data.dates import ORDERS
-from jaxpn._data.frames import from_frame, loaders
-from jaxpn._data.parquet import damage_reported, file_digest, is_parquet, parquet_files, read_parquet
+from jaxpn._data.frames import from_frame
+from jaxpn._data.parquet import file_digest, is_parquet, parquet_files, read_parquet
 from jaxpn._data.spelling import flag, listing, quote
-from jaxpn._data.table import Places, Table
+from jaxpn._data.table import Table
 from jaxpn._errors import InputError
 
 _SIGNATURES = {
@@ -118,6 +117,7 @@ def read(
     if files is not None and format in (None, "parquet"):
         _refuse_unused(options, "parquet")
         table = Table.concat(read_parquet(file, conventions) for file in files)
+        table._notes = conventions.notes  # the parts add to these when a column is first used
         digests = [file_digest(file) for file in files]
         digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
         name = ", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else os.fspath(source)
@@ -146,17 +146,15 @@ def _parse(
         from jaxpn._data.delimited import read_delimited
 
         content, encoding = to_utf8(content, options.get("encoding"), name, conventions.notes)
-        delimiter = options.get("delimiter", "\t" if format == "tsv" else None)
-        table, found = read_delimited(content, name, delimiter, options.get("header_row"), conventions)
+        implied = {"delimiter": "\t"} if format == "tsv" else {}
+        table, found = read_delimited(content, name, implied | options, conventions)
         return table, {"encoding": encoding, **found}
-    if format in ("parquet", "arrow"):
-        import polars as pl
+    if format == "parquet":
+        return read_parquet(Path(name), conventions, content), {}
+    if format == "arrow":
+        from jaxpn._data.arrow import read_arrow
 
-        arrow = pl.read_ipc if content.startswith(b"ARROW1") else pl.read_ipc_stream
-        with damage_reported(name, format.title()):
-            frame = (pl.read_parquet if format == "parquet" else arrow)(io.BytesIO(content))
-        columns = loaders([(series.name, series) for series in frame], conventions)
-        return Table(columns, Places.in_file(name, range(1, frame.height + 1)), notes=conventions.notes), {}
+        return read_arrow(content, name, conventions), {}
 
     from jaxpn._data.foreign import read_foreign
 

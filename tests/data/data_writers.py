@@ -11,6 +11,8 @@ from datetime import date
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import xlsxwriter
 from data_trial import text
@@ -30,6 +32,18 @@ def from_polars(data, method, **options):
     return out.getvalue()
 
 
+def from_arrow(data, kind, rows=None, **options):
+    """A Parquet file, an Arrow file or an Arrow stream as pyarrow writes it, `rows` rows to a batch."""
+    table, out = pa.table(data), io.BytesIO()
+    if kind == "parquet":
+        pq.write_table(table, out, row_group_size=rows, **options)
+    else:
+        new = pa.ipc.new_file if kind == "arrow" else pa.ipc.new_stream
+        with new(out, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as writer:
+            writer.write_table(table, rows)
+    return out.getvalue()
+
+
 def from_readstat(data, writer, **options):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "file")
@@ -41,15 +55,53 @@ def rows_of(data):
     return [list(data), *map(list, zip(*data.values(), strict=True))]
 
 
-def workbook(sheets):
+def workbook(sheets, edit=None, **options):
+    """`edit` is called with the last sheet."""
     out = io.BytesIO()
-    with xlsxwriter.Workbook(out, {"in_memory": True, "default_date_format": "dd/mm/yyyy"}) as book:
+    with xlsxwriter.Workbook(
+        out, {"in_memory": True, "default_date_format": "dd/mm/yyyy", **options}
+    ) as book:
         book.set_properties({"created": date(2024, 1, 1)})
         for name, rows in sheets.items():
             sheet = book.add_worksheet(name)
             for number, row in enumerate(rows):
                 sheet.write_row(number, 0, row)
+        if edit:
+            edit(sheet)
     return out.getvalue()
+
+
+def rezipped(content, old, new):
+    """A zip archive with a replacement made in its members."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    assert any(old in archive.read(name) for name in archive.namelist())
+    return zipped(**{name: archive.read(name).replace(old, new) for name in archive.namelist()})
+
+
+def ods(rows):
+    """A cell is a value, or a dictionary of its attributes and its "text"."""
+
+    def cell(value):
+        if value is None:
+            return "<table:table-cell/>"
+        own = dict(value) if isinstance(value, dict) else {"text": value}
+        inner = f"<text:p>{own.pop('text')}</text:p>" if "text" in own else ""
+        attributes = "".join(f' table:{name}="{setting}"' for name, setting in own.items())
+        typed = ' office:value-type="string"' * bool(inner)
+        return f"<table:table-cell{attributes}{typed}>{inner}</table:table-cell>"
+
+    spaces = "".join(
+        f' xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    content = (
+        f"<office:document-content{spaces}><office:body><office:spreadsheet>"
+        f'<table:table table:name="Trial">{body}</table:table>'
+        "</office:spreadsheet></office:body></office:document-content>"
+    )
+    parts = {"META-INF/manifest.xml": "<manifest/>", "content.xml": content}
+    return zipped(mimetype="application/vnd.oasis.opendocument.spreadsheet", **parts)
 
 
 def _ints(*values):
@@ -176,8 +228,13 @@ WRITERS = {
     "arrow": lambda data: from_polars(data, "write_ipc"),
     "feather": lambda data: from_polars(data, "write_ipc", compression="lz4"),
     "arrows": lambda data: from_polars(data, "write_ipc_stream"),
+    "batches.arrow": lambda data: from_arrow(data, "arrow", 16, compression="zstd"),
+    "batches.arrows": lambda data: from_arrow(data, "arrows", 16),
+    "ods": lambda data: ods(rows_of(data)),
     "xlsx": lambda data: workbook({"Trial": rows_of(data)}),
     "dta": lambda data: from_readstat(data, "write_dta"),
+    "old.dta": lambda data: from_readstat(data, "write_dta", version=12),
+    "rows.sav": lambda data: from_readstat(data, "write_sav", row_compress=True),
     "sav": lambda data: from_readstat(data, "write_sav"),
     "zsav": lambda data: from_readstat(data, "write_sav", compress=True),
     "xpt": lambda data: from_readstat(data, "write_xport"),

@@ -46,13 +46,6 @@ def test_standard_input(monkeypatch, suffix):
     assert_clean(read("-"))
 
 
-@pytest.mark.parametrize("suffix", sorted(set(WRITERS) - {"csv", "tsv", "utf16.txt"}))
-def test_a_file_cut_short_is_refused(load, suffix):
-    content = WRITERS[suffix](trial())
-    with pytest.raises(InputError, match=r"damaged|cut short"):
-        coded(load(content[: len(content) * 5 // 8 + 1]))
-
-
 def test_a_reader_that_crashes_is_reported(save, monkeypatch):
     monkeypatch.setattr(foreign, "__file__", str(save("raise SystemExit(9)", "foreign_worker.py")))
     with pytest.raises(InputError, match="pyreadstat crashed"):

@@ -134,7 +134,7 @@ REFUSED = {
     "misspelled arm": (text(changed("arm", 7, "durg")), r"'durg' \(1 row\)"),
     "repeated name": (CLEAN.replace("income", "bmi"), "2 columns match the name 'bmi'"),
     "misspelled column": (CLEAN.replace("income", "incomes"), r"Did you mean 'incomes'\?"),
-    "mixed encodings": (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), "line 2 is UTF-8, but line 5"),
+    "mixed encodings": (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), r"'site'.* not text.* \(line 5"),
     "last name left out": (
         joined(HEADER, *(line + ",ok" for line in LINES)),
         "has 8 fields .* header on line 1 has 7",
@@ -177,6 +177,27 @@ def test_an_ambiguous_mark_needs_a_flag(load, content, decimal_comma, decimal_po
 def test_another_column_settles_the_mark(load):
     assert numbers(load("a;x\n0,5;1.234\n1,5;2.500\n"), "x").tolist() == [1234, 2500]
     assert numbers(load("a;x\n0.5;1.234\n1.5;2.500\n"), "x").tolist() == [1.234, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        (column("620", "1.033", "153", "1.411", delimiter="\t"), [620, 1033, 153, 1411]),
+        (column("3.251", "2.984", "950"), [3251, 2984, 950]),
+        (column("45.000", "120.500", "300"), [45000, 120500, 300]),
+        ("bmi,x\n1.5,620\n2.5,1.033\n3.5,153\n4.5,870\n", [620, 1033, 153, 870]),
+    ],
+)
+def test_a_point_beside_whole_hundreds_may_separate_thousands(load, content, wanted):
+    with pytest.raises(InputError, match=r"'\d+\.\d{3}', whose mark may .* also has '\d{3}'.*--decimal"):
+        numbers(load(content), "x")
+    assert numbers(load(content, thousands="."), "x").tolist() == wanted
+    assert numbers(load(content, decimal="."), "x").min() < 50
+
+
+@pytest.mark.parametrize("other", ["2", "0", "999", "-99", "1500", "0.5", "620.000"])
+def test_three_decimals_are_otherwise_decimals(load, other):
+    assert numbers(load(column("1.033", "2.125", other)), "x").tolist() == [1.033, 2.125, float(other)]
 
 
 def test_percentages(load):

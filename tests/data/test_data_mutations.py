@@ -1,6 +1,7 @@
 """Whatever happens to a file, reading it gives numbers or an `InputError`."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -39,15 +40,17 @@ def mutated(content, rng):
 def outcome(load, content):
     try:
         return coded(load(content))
-    except InputError:
+    except InputError as error:
+        assert not re.search(r"panick|unwrap|assertion|called `|Context:|\.rs:", str(error))
         return None
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-def test_a_mutated_file_gives_numbers_or_an_input_error(load, suffix):
+def test_a_mutated_file_gives_numbers_or_an_input_error(load, capfd, suffix):
     content = WRITERS[suffix](trial())
     results = [outcome(load, mutated(content, random.Random(seed))) for seed in range(40)]
     assert None in results
+    assert capfd.readouterr().err == ""
     for x, y, v in filter(None, results):
         assert len(x) == len(y) == len(v)
         assert set(x) | set(y) <= {-1, 0, 1}
