@@ -57,6 +57,8 @@ class ParquetFile:
         return frame.get_columns()
 
     def column(self, series: Any, conventions: Conventions, ask: Ask) -> Column:
+        if series.dtype.is_integer() or series.dtype.is_float():  # these cannot fail, and are streamed most
+            return to_column(series.name, series, conventions, ask)
         with damage_reported(self._about(series.name)):
             column = to_column(series.name, series, conventions, ask)
         return (
