@@ -11,6 +11,7 @@ import numpy as np
 from jaxpn._data.spelling import quote
 from jaxpn._engine import hosts
 from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
+from jaxpn._engine.cautions import DROPPED
 from jaxpn._engine.census import Unanswerable
 from jaxpn._engine.cohort import Cohort
 from jaxpn._engine.request import Request
@@ -202,7 +203,8 @@ def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
         except Unanswerable as error:
             notes.append(f"The subgroup {quote(value)} of {name} was left out. {error}")
             continue
-        own = (text for text in groups[value].warnings if text not in result.warnings)
+        # The overall warnings count the dropped rows already.
+        own = (text for text in groups[value].warnings if text not in result.warnings and DROPPED not in text)
         notes += [f"In the subgroup {quote(value)} of {name}: {text}" for text in own]
     if cohort.request.simultaneous:
         groups = {value: replace(group, _family=len(groups)) for value, group in groups.items()}

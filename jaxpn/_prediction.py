@@ -86,7 +86,7 @@ def predict(analysis: Analysis, measure: str, level: float, new_data: Any) -> Pr
         )
     if isinstance(new_data, Mapping) and all(np.ndim(value) == 0 for value in new_data.values()):
         new_data = {name: [value] for name, value in new_data.items()}  # one person
-    table, estimand = as_table(new_data), Estimand.of(measure)
+    table, estimand = as_table(new_data).asking(analysis.asks), Estimand.of(measure)
     risks, spread = _risk_moments(analysis, encoder, table)
 
     # Each fold's model lacks one fold of the rows, so together they are a grouped jackknife.

@@ -24,19 +24,21 @@ class Debugging(NamedTuple):
 
 _asked: ContextVar[Debugging | None] = ContextVar("debugging")
 # JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
-_SETTINGS: tuple[tuple[Any, Any], ...] = (
-    (jax.default_prng_impl, "threefry2x32"),
-    (jax.threefry_partitionable, True),
-    (jax.legacy_prng_key, "allow"),
-    (jax.debug_key_reuse, False),
-    (jax.numpy_rank_promotion, "allow"),
-    (jax.numpy_dtype_promotion, "standard"),
-    (jax.default_matmul_precision, None),
-    (jax.transfer_guard, "allow"),
-    (jax.debug_nans, False),
-    (jax.debug_infs, False),
-    (jax.disable_jit, False),
-)
+_SETTINGS = {
+    "default_prng_impl": "threefry2x32",
+    "threefry_partitionable": True,
+    "legacy_prng_key": "allow",
+    "debug_key_reuse": False,
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "default_matmul_precision": None,
+    "transfer_guard_host_to_device": None,
+    "transfer_guard_device_to_device": None,
+    "transfer_guard_device_to_host": None,
+    "debug_nans": False,
+    "debug_infs": False,
+    "disable_jit": False,
+}
 
 
 def debugging() -> Debugging | None:
@@ -51,8 +53,9 @@ def own_settings() -> Iterator[None]:
     refuse_if_forked()
     with ExitStack() as stack:
         stack.callback(_asked.reset, _asked.set(debugging()))
-        for setting, value in _SETTINGS:
-            stack.enter_context(setting(value))
+        for name, value in _SETTINGS.items():
+            if getattr(jax.config, f"jax_{name}") != value:
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 

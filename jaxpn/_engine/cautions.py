@@ -13,6 +13,7 @@ from jaxpn._engine.cohort import ONE_ARMED, Cohort
 from jaxpn._inference.bounds import Estimate
 from jaxpn.learners._terms import term_count
 
+DROPPED = "dropped because"
 FEW_EVENTS = 5
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_AN_ARM = 5
@@ -29,21 +30,21 @@ def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
     }
     for role, names in roles.items():
         if rows := census.dropped.get(f"missing {role}"):
-            yield f"{_rows(rows)} dropped because the {role} {listing(map(quote, names))} is missing."
+            yield f"{_rows(rows)} {DROPPED} the {role} {listing(map(quote, names))} is missing."
     if rows := census.dropped.get("missing outcome"):
         control, treated = census.dropped_by_arm["missing outcome"]
         yield (
-            f"{_rows(rows)} dropped because the outcome {quote(columns.outcome)} is missing. "
+            f"{_rows(rows)} {DROPPED} the outcome {quote(columns.outcome)} is missing. "
             f"Of those, {treated:,} had {cohort.arm.one} and {control:,} had {cohort.arm.zero}."
         )
     if (rows := census.dropped.get(ONE_ARMED)) and cohort.allocation is not None:
         yield (
-            f"{_rows(rows)} dropped because {cohort.allocation.one_armed.sum():,} of the strata of "
+            f"{_rows(rows)} {DROPPED} {cohort.allocation.one_armed.sum():,} of the strata of "
             f"{listing(map(quote, columns.strata))} had only one arm. The answer is about the other strata; "
             "to keep these rows, merge their strata with similar ones."
         )
     if rows := census.dropped.get("zero weight"):
-        yield f"{_rows(rows)} dropped because the weight {quote(columns.weights)} is 0."
+        yield f"{_rows(rows)} {DROPPED} the weight {quote(columns.weights)} is 0."
     request = cohort.request
     if (
         census.weight_scale is not None

@@ -95,8 +95,9 @@ class ScikitLearn:
             raise InputError(
                 f"The learner {self!r} could not {action}: {str(error).strip().rstrip('.')}. It receives "
                 f"only the covariates{names}, already imputed, centred and scaled, with categories as "
-                f"indicators. Remove any step that needs raw values, name numeric categories in "
-                f"{flag('categorical')}, or change its settings."
+                f"indicators. Name every column that it selects in {flag('covariates')} and numeric "
+                f"categories in {flag('categorical')}, remove any step that needs raw values, or change "
+                "its settings."
             ) from error
 
 
