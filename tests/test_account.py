@@ -2,6 +2,7 @@
 
 import json
 import re
+from datetime import date
 from html import unescape
 
 import numpy as np
@@ -99,6 +100,10 @@ def test_everyone_who_was_read_is_used_or_accounted_for(seed, tmp_path, monkeypa
         ({"age": [">=18", "<65"]}, "18 <= age < 65"),
         ({"age": ["<30", ">60"]}, "age < 30 or age > 60"),
         ({"seen": "<=2024-01-31"}, "seen < '2024-02-01'"),
+        (
+            {"seen": [date(2024, 1, day) for day in range(5, 25)], "w": "!=77"},
+            "'2024-01-05' < seen < '2024-01-25'",
+        ),
         ({"safe": True, "w": "!=3"}, "safe == 'Y' and w != 3"),
     ],
 )
@@ -133,6 +138,12 @@ def test_rows_outside_where_have_no_say_in_how_a_column_is_read():
 def test_a_bad_condition_is_named(where, message):
     with pytest.raises(jaxpn.InputError, match=message):
         jaxpn.estimate(export(), **ARMS, event="Y", where=where)
+
+
+def test_conditions_that_may_surprise():
+    data, options = export().assign(flag=None), ARMS | {"event": "Y"}
+    assert jaxpn.estimate(data, **options, where={"flag": "!=Y"}).n == jaxpn.estimate(data, **options).n
+    assert "takes no comparisons" in jaxpn.estimate(data, **options, na={"age": ">=70"}).warnings[0]
 
 
 def test_a_missing_code_of_one_column_stays_a_value_in_another(command, tmp_path):
@@ -232,6 +243,11 @@ def test_the_answer_uses_a_files_labels(tmp_path):
     assert printed(result).startswith("Of those with “Study arm” = drug who had “Rash by day 7” = 1")
     assert list(result.groups) == ["young", "old"]
     assert printed(result.groups["old"]).startswith("Where “Age group” = old")
+    options = {"treatment": "x", "treated": "drug", "outcome": "y"}
+    assert printed(jaxpn.estimate(path, **options, where={"g": "!=old"})).startswith(
+        "Where “Age group” != old"
+    )
+    assert "compares codes" in jaxpn.estimate(path, **options, where={"g": "<65"}).warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -53,8 +53,12 @@ def test_an_identifier_that_repeats(name, stored):
 
 
 def test_a_person_in_both_arms_and_a_repeat_among_many_rows():
-    assert "'patient' repeats: 240 rows have 120" in doubt(trial(patient=np.arange(120)))
-    assert "a sample of" in doubt(trial(100_000, id=np.arange(50_000)))
+    crossed = trial(patient=np.arange(120))
+    assert "'patient' repeats: 240 rows have 120" in jaxpn.estimate(crossed, **ARMS).warnings[0]
+    assert not jaxpn.estimate(crossed.assign(USUBJID=np.arange(240)), **ARMS).warnings
+    people = trial(50_000, id=np.arange(50_000))
+    assert "a sample of" in doubt(pd.concat([people, people]).sample(frac=1, random_state=0))
+    assert "457 rows have 200" in doubt(people.iloc[np.arange(200).repeat([21] + [1] * 120 + [4] * 79)])
     once = jaxpn.estimate(trial(id=[*range(239), 5]), **ARMS)
     assert not once.warnings and "240 rows have 239" in once.diagnostics["notes"][0]
 
@@ -73,6 +77,11 @@ def test_a_column_of_counts(name, sides):
     assert f"'{name}' looks like counts" in doubt(cells)
     assert "in place of weights=" in doubt(cells, weights=name)
     assert doubt(cells, frequency=name) is None
+
+
+def test_counts_beside_a_column_that_settles_the_outcome():
+    data = trial(2000, site=list("abcdefg"), grade=np.random.default_rng(1).integers(0, 5, 2000))
+    assert "'count' looks like counts" in doubt(data.assign(y=data.grade > 2).value_counts().reset_index())
 
 
 def test_people_are_not_taken_for_counts():
@@ -137,7 +146,7 @@ def test_numbers_that_are_only_formatted_differently_are_one():
 
 
 @pytest.mark.parametrize(
-    ("event", "events"), [("250.10", 60), ("250.1", 120), (250.1, 180), ("==250.1", 180)]
+    ("event", "events"), [("250.10", 60), ("250.1", 120), (250.1, 180), ("==250.1", 120), ("!=250.1", 120)]
 )
 def test_an_event_that_is_named_as_text_is_a_code(event, events):
     data = trial(code=["250.10", "250.1", "250.1", "401.9"])
@@ -152,6 +161,11 @@ def test_merged_spellings_are_warned_of_and_can_be_kept(stored):
     kept = jaxpn.estimate(data, **ARMS, by="geno", covariates=["geno"], as_written="geno", **FITTED)
     assert {value: own.n for value, own in kept.groups.items()} == dict.fromkeys(["AA", "Aa", "aa", "NA"], 60)
     assert len(kept.diagnostics["balance"]) == 3
+    assert list(jaxpn.estimate(data, **ARMS, by="geno", as_written="geno", na="aa").groups) == [
+        "AA",
+        "Aa",
+        "NA",
+    ]
     assert (
         jaxpn.estimate(data, treatment="geno", treated="Aa", control="NA", outcome="y", as_written="geno").n
         == 120

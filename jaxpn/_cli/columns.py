@@ -41,7 +41,7 @@ class ColumnFlags(NamedTuple):
             name, sign, value = next(iter(split(text, _SIGN)), ("", "", ""))
             if not (name and value):
                 raise InputError(f"--where {text!r} is no condition. Write one such as SAFFL=Y or 'age>=18'.")
-            where.setdefault(name, []).append(value if sign == "=" else sign + value)
+            where.setdefault(name, []).append(value if sign == "=" and value[0] not in "<>" else sign + value)
 
         na: list[Any] = []
         warnings = []

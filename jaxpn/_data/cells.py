@@ -49,7 +49,9 @@ class Conventions:
 
     @cached_property
     def missing_words(self) -> frozenset[str]:
-        return (frozenset([""]) if self.as_written else MISSING_WORDS) | set(map(fold, self.na))
+        """Folded. Text as written must match other values of `na` exactly."""
+        declared = frozenset(map(fold, self.na))
+        return MISSING_WORDS & (declared | {""}) if self.as_written else MISSING_WORDS | declared
 
     @cached_property
     def missing_numbers(self) -> set[Number]:
@@ -74,6 +76,7 @@ def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions:
     pairs = zip(cells, counts, strict=True)
     texts = ["" if not n else cell if type(cell) in _OF_SHEETS else tidy(cell) for cell, n in pairs]
     present = [i for i, text in enumerate(texts) if text.casefold() not in conventions.missing_words]
+    present = [i for i in present if texts[i] not in conventions.na] if conventions.as_written else present
     distinct = [texts[i] for i in present]
 
     def spread(values: Iterable[Value | None]) -> Column:

@@ -44,7 +44,7 @@ class Coding:
 
     @property
     def compares(self) -> bool:
-        return bool(self.ones.terms or (self.zeros and self.zeros.terms))
+        return self.ones.compares or bool(self.zeros and self.zeros.compares)
 
     def apply(self, table: Table) -> np.ndarray:
         coded = self.attempt(table)
@@ -121,7 +121,7 @@ def arm_coding(name: str, counts: ValueCounts, treated: Any = None, control: Any
     observed = _observed(name, counts)
     given = {"treated": treated, "control": control}
     first, second = (None if own is None else select(observed, option, own) for option, own in given.items())
-    if (first and first.terms) or (second and second.terms):
+    if (first and first.compares) or (second and second.compares):
         return _by_comparison(observed, "treated", first, second)
     ones, zeros = (None if own is None else _held(observed, own) for own in (first, second))
     named = {value for own in (first, second) if own for value in own.values | own.excluded}
@@ -164,7 +164,7 @@ def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
             )
         return _by_value(observed, observed.meaning(1), observed.meaning(0))
     chosen = select(observed, "event", event)
-    if chosen.terms:
+    if chosen.compares:
         return _by_comparison(observed, "event", chosen, None)
     named = set(chosen.values | chosen.excluded)
     observed.refuse_strays(
@@ -180,17 +180,22 @@ def condition_coding(name: str, counts: ValueCounts, wanted: Any) -> Coding:
     """1 for the rows that `where=` keeps."""
     observed = Observed(name, counts)
     chosen = select(observed, "where", wanted)
-    one, zero = chosen.describe(observed), chosen.describe(observed, negated=True)
-    coding = Coding(observed, one, zero, chosen, warnings=tuple(doubts.of_undecided(observed, chosen, one)))
-    if not chosen.bounds or counts["date"]:
-        return coding
-    kept = set(coding.counted(1))
-    return replace(coding, warnings=(*coding.warnings, *doubts.of_far_values(observed, kept, f"meets {one}")))
+    one, zero = chosen.describe(observed)
+    coding, warnings = Coding(observed, one, zero, chosen), list(doubts.of_undecided(observed, chosen, one))
+    if chosen.bounds and not counts["date"]:
+        kept = set(coding.counted(1))
+        warnings += [
+            *doubts.of_labelled_codes(observed, kept, one),
+            *doubts.of_far_values(observed, kept, f"meets {one}"),
+        ]
+    return replace(coding, warnings=tuple(warnings))
 
 
 def _observed(name: str, counts: ValueCounts) -> Observed:
     if counts["date"]:
         raise InputError(f"Column {quote(name)} holds dates, so it cannot be a treatment or an outcome.")
+    if not counts["number_rows"] + counts["word_rows"]:
+        raise InputError(f"Column {quote(name)} has no values: every row is missing. Check the data.")
     return Observed(name, counts)
 
 
@@ -207,11 +212,11 @@ def _by_comparison(
 ) -> Coding:
     first = ones or zeros
     assert first is not None
-    one, zero = first.describe(observed), first.describe(observed, negated=True)
+    one, zero = first.describe(observed)
     if ones is None:
         one, zero = zero, one
     elif zeros is not None:
-        zero = zeros.describe(observed)
+        zero = zeros.describe(observed)[0]
     coding = Coding(observed, one, zero, ones or replace(first, negated=True), zeros if ones else None)
     undecided = coding.counted(UNDECIDED)
     if len(undecided) == len(observed.words) and not observed.counts["number_rows"]:

@@ -21,11 +21,12 @@ _UNKNOWN_WORD = re.compile(
 
 def of_outcome(observed: Observed, named: set[Value], events: set[Value], by_name: bool) -> list[str]:
     """A warning for each value that nobody named, and that does not belong with the others."""
-    if len(observed.rows) < 3:
+    if len(observed.rows) + bool(observed.counts["missing"]) < 3:  # a blank may be the other answer
         return []
     words = {value: fold(observed.spell(value)) for value in observed.rows if value not in named}
     targets = [fold(observed.spell(value)) for value in named if isinstance(value, str)]
-    odd = _far(observed) | (_third_values(observed, named) if by_name else set())
+    third = _third_values(observed, named) if by_name else set()
+    odd = third | _far(observed)
 
     def is_slip(value: Value) -> bool:
         # "Grade 2" is close to "grade 3", and "non-responder" to "responder", but neither is a slip.
@@ -34,7 +35,9 @@ def of_outcome(observed: Observed, named: set[Value], events: set[Value], by_nam
 
     doubtful = (v for v, word in words.items() if v in odd or _UNKNOWN_WORD.fullmatch(word) or is_slip(v))
     return [
-        _counted(observed, value, f"counts as {'an event' if value in events else 'a non-event'}")
+        _counted(
+            observed, value, f"counts as {'an event' if value in events else 'a non-event'}", value in third
+        )
         for value in islice(doubtful, _MAX_WARNINGS)
     ]
 
@@ -66,19 +69,22 @@ def of_far_values(observed: Observed, among: set[Value], fate: str) -> list[str]
 
 def _far(observed: Observed) -> set[Value]:
     numbers = observed.counts["numbers"]
-    return set(far_values([value for value, _ in numbers], [rows for _, rows in numbers]))
+    if len(numbers) == 2 and numbers[0][0] == 1 and observed.counts["missing"]:  # a ticked box, or a blank
+        numbers = [[0, observed.counts["missing"]], *numbers]
+    far = far_values([value for value, _ in numbers], [rows for _, rows in numbers])
+    return {value for value in far if value not in observed.labels}  # its label says what it is
 
 
 def _digits(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"\d+", text))
 
 
-def _counted(observed: Observed, value: Value, fate: str) -> str:
+def _counted(observed: Observed, value: Value, fate: str, is_third: bool = False) -> str:
     rows = observed.rows[value]
+    doubt = "is a third value where two were expected" if is_third else "stands apart from the others"
     return (
         f"{observed.name} = {quote(observed.spell(value))} {fate} in {rows:,} row{'s' * (rows != 1)}, but "
-        "stands apart from the other values. If it is a slip, correct it. If it means unknown, declare it "
-        f"missing with {flag('na')}."
+        f"{doubt}. If it is a slip, correct it. If it means unknown, declare it missing with {flag('na')}."
     )
 
 

@@ -23,8 +23,6 @@ class Observed:
         self.words = {self._key(word): (word, place) for word, _, place in counts["words"]}
         self.rows: dict[Value, int] = {value: rows for value, rows in counts["numbers"]}
         self.rows |= {self._key(word): rows for word, rows, _ in counts["words"]}
-        if not self.rows:
-            raise InputError(f"Column {quote(name)} has no values: every row is missing. Check the data.")
         self.truth = self._truth()
 
     def _key(self, text: str) -> str:
@@ -46,7 +44,7 @@ class Observed:
         if len(by_code) == len(self.rows) and any(by_code[value] != bit for value, bit in by_word.items()):
             return None  # such as 0 labelled "yes"
         mixed = by_word if self.labels else by_code | by_word
-        return next((own for own in (mixed, by_code) if len(own) == len(self.rows)), None)
+        return next((own for own in (mixed, by_code) if own and len(own) == len(self.rows)), None)
 
     def spell(self, value: Value) -> str:
         if value in self.labels:
@@ -119,8 +117,8 @@ class Observed:
         """The words and labels that read exactly so."""
         return ({self._key(str(named))} | self.labelled(named)) & set(self.rows)
 
-    def match(self, option: str, named: Value) -> set[Value]:
-        """The column's values that one value of an argument names."""
+    def match(self, option: str, named: Value, may_be_absent: bool = False) -> set[Value]:
+        """The column's values that one value names. A flag such as Y `may_be_absent`, but not a slip."""
         word, number = self._key(str(named)), parse_number(str(named))
         if not self.counts["complete"]:
             if option == "where":
@@ -147,6 +145,8 @@ class Observed:
             return self.meaning(int(bit))
         if self.truth is not None and by_label and by_label <= {0, 1}:
             return by_label
+        if may_be_absent and (len(self.rows) < 2 or number is not None):
+            return {word if number is None else number}
         if word in MISSING_WORDS - {""} and self.counts["missing"]:
             raise InputError(
                 f"{option}={quote(named)} is read as a missing value in column {quote(self.name)}. "

@@ -4,6 +4,7 @@ import math
 import re
 import zlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,34 +13,39 @@ from jaxpn._data.spelling import fold, names_identifier
 
 # An identifier of something else, such as site_id, is expected to repeat.
 _PERSON = re.compile(
-    r"id|(u?subj|subject|pat|patient|pt|participant|person|respondent|record|user|case)?.?(id|no|number)?|mrn"
+    r"id|mrn|(u?subj|subject|pat|patient|pt|participant|person|respondent|record|user)(.?(id|no|number))?|case.?id"
 )
 _COUNT = re.compile(r"n|(.*[\W_])?(freq|frequency|count|counts)")
 _LOG_CHANCE = 12.0  # what chance would do once in e to this power is taken for design
 STRETCH = 128
 
 
+class Repeats(NamedTuple):
+    name: str
+    rows: int
+    values: int
+    keeps_arm: bool  # the rows with one value are in one arm, as one person's are in a parallel trial
+
+
 def may_identify(name: str) -> bool:
-    return names_identifier(name) or _names_person(name)
+    return names_identifier(name) or bool(_PERSON.fullmatch(fold(name)))
 
 
-def _names_person(name: str) -> bool:
-    return len(name) > 1 and bool(_PERSON.fullmatch(fold(name)))
-
-
-def repeats(name: str, column: Column, x: np.ndarray) -> tuple[int, int] | None:
-    """The rows and distinct values of a column that identifies people, or what was randomized, and repeats.
-
-    Where the name does not say so, the arms do: rows with one value are in one arm, beyond chance.
-    """
-    codes, _ = column.factorize()
-    codes, x = codes[codes >= 0], x[codes >= 0]
-    sizes, treated = np.bincount(codes), np.bincount(codes, x)
-    if len(sizes) < 10 or len(sizes) == len(codes) or sizes.max() > 20 * np.median(sizes):
-        return None
-    agreement = x.mean() ** 2 + (1 - x.mean()) ** 2
-    is_unit = not (treated % sizes).any() and (len(codes) - len(sizes)) * -math.log(agreement) > _LOG_CHANCE
-    return (len(codes), len(sizes)) if is_unit or _names_person(name) else None
+def repeats(columns: Mapping[str, Column], x: np.ndarray) -> Repeats | None:
+    """A column that identifies people, or what was randomized, and repeats. Its name or the arms say so."""
+    found, agreement, is_settled = [], x.mean() ** 2 + (1 - x.mean()) ** 2, False
+    for name, column in columns.items():
+        codes, is_person = column.factorize()[0], bool(_PERSON.fullmatch(fold(name)))
+        sizes, treated = np.bincount(codes[codes >= 0]), np.bincount(codes[codes >= 0], x[codes >= 0])
+        own = Repeats(name, int(sizes.sum()), len(sizes), not (treated % sizes).any())
+        is_settled |= is_person and own.values == len(x)
+        if 10 <= own.values < own.rows:
+            is_beyond_chance = (own.rows - own.values) * -math.log(agreement) > _LOG_CHANCE
+            is_unit = own.keeps_arm and is_beyond_chance and sizes.max() <= 20 * np.median(sizes)
+            found += [own] * bool(is_person or is_unit)
+    # Beside an identifier that is unique, one that crosses the arms is a number within a site.
+    kept = (own for own in found if own.keeps_arm or not is_settled)
+    return max(kept, key=lambda own: own.keeps_arm, default=None)
 
 
 def may_count(column: Column) -> bool:
@@ -68,11 +74,15 @@ def column_of_counts(columns: Mapping[str, Column], outcome: str, candidates: li
 
     def is_table(counts: str) -> bool:
         sides = [name for name in codes if is_side(name, counts)]
-        if outcome not in sides or distinct(sides) < n or distinct([s for s in sides if s != outcome]) == n:
+        if outcome not in sides or distinct(sides) < n:
             return False
         expected_pairs = math.comb(n, 2) * math.prod(shares[name] @ shares[name] for name in sides)
         is_full = math.prod(len(shares[name]) for name in sides) == n
-        return bool(is_full or expected_pairs > _LOG_CHANCE / 2 or _COUNT.fullmatch(fold(counts)))
+        # A person and a visit also make each row unique, but do so without the outcome.
+        by_design = (is_full or expected_pairs > _LOG_CHANCE / 2) and distinct(
+            [s for s in sides if s != outcome]
+        ) < n
+        return bool(by_design or (_COUNT.fullmatch(fold(counts)) and expected_pairs > 1))
 
     def numbers_rows(name: str) -> bool:
         return bool((np.diff(columns[name].numeric) == 1).all())

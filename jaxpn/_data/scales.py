@@ -36,11 +36,13 @@ def far_values(values: Sequence[Number] | np.ndarray, rows: Sequence[int] | np.n
         is_cliff = steps > 2.5 and at_edge >= _FULL_EDGE  # a tail would have thinned out first
         if all(_LOOKS_LIKE_A_CODE.fullmatch(f"{numbers[i]:.7g}") for i in odd):
             is_piled = steps > 2.5 and 2 * counts[odd].sum() > at_edge + 1
-            if value < 0 <= others[0] and (steps > 1.5 or len(others) > 3):
+            if value < 0 <= others[0] and (steps > 1.5 or len(others) > 6):
                 return True
             if (steps > 2.5 and gap >= 2 * width) or ((is_piled or is_cliff) and gap >= width / 3):
                 return True
-        if is_cliff and gap >= width == len(others) - 1 >= 3:  # beyond a scale of grades
+        if (
+            is_cliff and 2 * counts[odd].sum() < at_edge and gap >= width == len(others) - 1 >= 3
+        ):  # beyond a scale of grades
             return True
         # A long tail leaves wide gaps too, but none that is wide on a logarithmic scale.
         in_tail = value * middle > 0 and abs(value) * abs(middle) < 2 * edge**2 and abs(value) > abs(edge)

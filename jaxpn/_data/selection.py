@@ -2,26 +2,23 @@
 
 import math
 import operator
-import re
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from jaxpn._data.dates import parse_date
 from jaxpn._data.matching import Observed
-from jaxpn._data.numerals import parse_number
-from jaxpn._data.spelling import Number, Value, as_list, flag, quote
+from jaxpn._data.spans import Span, quantity, span, split_sign
+from jaxpn._data.spelling import Number, Value, as_list, flag, order, quote
 from jaxpn._errors import InputError
 
 _OPERATORS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
-_NEGATION = {">": "<=", ">=": "<", "<": ">=", "<=": ">", "=": "!=", "!=": "="}
-_COMPARISON = re.compile(r"(>=|<=|==|!=|>|<|=) ?(.*)")
-_QUANTITY = r"([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)"
-_UNIT = r" ?[^\d\s+-]*"
-_OPEN_BAND = re.compile(rf"(>=|<=|>|<) ?{_QUANTITY}{_UNIT}|{_QUANTITY}\+{_UNIT}")
-_BAND = re.compile(rf"{_QUANTITY} ?(?:[-–]|to) ?{_QUANTITY}{_UNIT}")
+_NEGATION = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
+_MULTIPLIERS = ("k", "m", "b", "bn", "thousand", "million")
+
+Bound = tuple[str, Number, str]  # a sign, a threshold, and that in words
 
 
 @dataclass(frozen=True)
@@ -30,26 +27,31 @@ class Selection:
 
     values: frozenset[Value] = frozenset()
     excluded: frozenset[Value] = frozenset()
-    bounds: tuple[tuple[str, Number], ...] = ()
-    terms: tuple[str, ...] = ()  # the comparisons with a number, in words; without any, it is by name
+    bounds: tuple[Bound, ...] = ()
+    compares: bool = False  # with a number; otherwise it only names values
+    unit: str = ""  # that a cell may have
     undecided: frozenset[Value] = frozenset()  # taken not to hold, because the comparison is itself a cell
-    negated: bool = False  # of one with `terms`
+    negated: bool = False  # of one that compares
 
     @property
-    def _takes_the_rest(self) -> bool:
-        return bool(self.excluded) and not self.values
+    def takes_the_rest(self) -> bool:
+        return bool(self.excluded) and not self.values and not self.bounds
 
-    @property
-    def _is_range(self) -> bool:
+    @cached_property
+    def _ranges(self) -> list[list[Bound]]:
         """Bounds that overlap mean the range between them. Others, as <3 and >8, mean either."""
-        probes = _around([threshold for _, threshold in self.bounds])
-        return bool(np.all([_OPERATORS[sign](probes, own) for sign, own in self.bounds], axis=0).any())
+        ranges: list[list[Bound]] = []
+        for bound in sorted(self.bounds, key=lambda bound: (bound[1], bound[0] in (">", "<="))):
+            if ranges and _within([*ranges[-1], bound], _around([b[1] for b in self.bounds])).any():
+                ranges[-1].append(bound)
+            else:
+                ranges.append([bound])
+        return ranges
 
     def of_numbers(self, numbers: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):  # a Python scalar is compared in the column's own precision
-            tests = [_OPERATORS[sign](numbers, threshold) for sign, threshold in self.bounds]
-            join = operator.and_ if len(tests) < 2 or self._is_range else operator.or_
-            held = reduce(join, tests or [np.full(len(numbers), self._takes_the_rest)])
+            tests = [_within(bounds, numbers) for bounds in self._ranges]
+            held = reduce(operator.or_, tests or [np.full(len(numbers), self.takes_the_rest)])
             for value in _numbers(self.values):
                 held |= numbers == value
             for value in _numbers(self.excluded):
@@ -60,24 +62,27 @@ class Selection:
         """None for a text that a comparison cannot decide, such as "<50" against "<20", or "lost"."""
         if value in self.values or value in self.excluded or value in self.undecided:
             return (value in self.values) != self.negated
-        if not self.terms:
-            return self._takes_the_rest
-        if (span := _span(value) if isinstance(value, str) else (value, value)) is None:
+        if not self.compares:
+            return self.takes_the_rest
+        own = span(value) if isinstance(value, str) else Span(value, value)
+        if own is None or own.unit not in ("", self.unit):
             return None
-        points = [*_numbers(self.values | self.excluded), *(threshold for _, threshold in self.bounds)]
-        held = self.of_numbers(_around([*points, *span]).clip(float(span[0]), float(span[1])))
+        points = [*_numbers(self.values | self.excluded), *(bound[1] for bound in self.bounds)]
+        held = self.of_numbers(_around([*points, own.low, own.high]).clip(float(own.low), float(own.high)))
         return bool(held[0]) if held.all() == held.any() else None
 
-    def describe(self, observed: Observed, negated: bool = False) -> str:
-        name, words = observed.name, {value for value in self.values if f"= {value}" not in self.terms}
-        terms = [*self.terms, *(f"!= {observed.spell(v)}" for v in self.excluded if isinstance(v, str))]
-        named = [observed.describe(words)] if words else []
-        if negated:
-            sign, _, operand = terms[0].partition(" ") if len(terms) == 1 and not named else ("", "", "")
-            return f"{name} {_NEGATION[sign]} {operand}" if sign else f"{name} = any other value"
-        both = self._is_range if len(self.bounds) > 1 else bool(self.excluded)
-        compared = (" and " if both else " or ").join(f"{name} {term}" for term in terms)
-        return " or ".join(filter(None, [compared, *named]))
+    def describe(self, observed: Observed) -> tuple[str, str]:
+        """In words, and its opposite."""
+        name = observed.name
+        ranges = [" and ".join(f"{name} {sign} {text}" for sign, _, text in own) for own in self._ranges]
+        either = " or ".join([*ranges, *[observed.describe(self.values)] * bool(self.values)])
+        unequal = [f"{name} != {observed.spell(value)}" for value in sorted(self.excluded, key=order)]
+        opposite = observed.describe(self.excluded) if self.takes_the_rest else f"{name} = any other value"
+        if len(self.bounds) == 1 and not self.values and not unequal:
+            opposite = f"{name} {_NEGATION[self.bounds[0][0]]} {self.bounds[0][2]}"
+        elif len(self.values) == 1 and not self.bounds:
+            opposite = f"{name} != {observed.spell(*self.values)}"
+        return " and ".join(filter(None, [either, *unequal])), opposite
 
 
 def select(observed: Observed, option: str, named: Any) -> Selection:
@@ -88,9 +93,10 @@ def select(observed: Observed, option: str, named: Any) -> Selection:
         frozenset(value for part in parts for value in part.values),
         frozenset(value for part in parts for value in part.excluded),
         tuple(bound for part in parts for bound in part.bounds),
-        tuple(term for part in parts for term in part.terms),
+        any(part.compares for part in parts),
+        max(part.unit for part in parts),
     )
-    if any(part.terms and observed.spelled(one) for part, one in zip(parts, items, strict=True)):
+    if any(part.compares and observed.spelled(one) for part, one in zip(parts, items, strict=True)):
         undecided = frozenset(word for word in observed.words if selection.holds(word) is None)
         return replace(selection, undecided=undecided)
     return selection
@@ -98,41 +104,47 @@ def select(observed: Observed, option: str, named: Any) -> Selection:
 
 def _select_one(observed: Observed, option: str, one: Value) -> Selection:
     is_date, has_numbers = observed.counts["date"], observed.counts["number_rows"] > 0
-    match = _COMPARISON.fullmatch(_plain_signs(str(one)))
-    sign, operand = (match[1].replace("==", "="), match[2]) if match else ("=" * is_date, str(one))
-    threshold = parse_date(operand, "ymd", short_years=False) if is_date else _threshold(operand)
+    sign, operand = split_sign(str(one))
+    sign = sign or "=" * is_date
+    threshold, unit = (parse_date(operand, "ymd", short_years=False), "") if is_date else quantity(operand)
     cells, is_order = observed.spelled(one), sign in _OPERATORS
+    units = {own.unit for own in map(span, observed.words) if own and own.unit} if sign else set()
 
     if is_order and observed.labelled(one):  # then the labels are the measurements, not the codes
-        rule = Selection() if threshold is None else Selection(bounds=((sign, threshold),), terms=(sign,))
-        held = {code for code in observed.rows if rule.holds(observed.spell(code))}
-        return Selection(frozenset(cells | held))
-    if threshold is None and (is_date or (is_order and (has_numbers or not cells))):
-        kind, examples = ("date", "'>=2024-01-31'") if is_date else ("number", "'>0' or '<=2.5'")
-        raise InputError(
-            f"{option}={quote(one)} is not a comparison with a {kind}. Write one such as {examples}."
+        rule = (
+            Selection()
+            if threshold is None
+            else Selection(bounds=((sign, threshold, ""),), compares=True, unit=unit)
         )
+        return Selection(
+            frozenset(cells | {code for code in observed.rows if rule.holds(observed.spell(code))})
+        )
+    if unit and unit not in units:
+        threshold = None
+    if threshold is None and (is_date or (is_order and (has_numbers or not cells))):
+        kind = "date. Write one such as '>=2024-01-31'"
+        kind = kind if is_date else "number. Write one such as '>0' or '<=2.5', without units or separators"
+        raise InputError(f"{option}={quote(one)} is not a comparison with a {kind}.")
     if not sign or (cells and (threshold is None or not is_order)):
         return Selection(frozenset(observed.match(option, one)))
-    if threshold is None or not (is_order or has_numbers):
-        found, terms = observed.match(option, operand), tuple[str, ...]()
-    elif not math.isfinite(threshold):
+    if threshold is not None and not math.isfinite(threshold):
         raise InputError(f"{flag(option)} must compare with a finite number, not {threshold}.")
+    if threshold is not None and is_order:
+        only = units.pop() if len(units) == 1 and not units & set(_MULTIPLIERS) else ""
+        text = operand if is_date or unit else str(threshold)
+        return Selection(bounds=((sign, threshold, text),), compares=True, unit=unit or only)
+    compares = threshold is not None and has_numbers
+    if compares and (is_date or not observed.counts["complete"]):
+        found = frozenset[Value]([threshold or 0])
     else:
-        found, terms = {threshold}, (f"{sign} {operand if is_date else threshold}",)
-        if is_order:
-            return Selection(bounds=((sign, threshold),), terms=terms)
-        if observed.counts["complete"] and not is_date:
-            observed.match(option, threshold)
+        found = frozenset(observed.match(option, operand, may_be_absent=option == "where" and sign == "!="))
     return (
-        Selection(frozenset(found), terms=terms)
-        if sign == "="
-        else Selection(excluded=frozenset(found), terms=terms)
+        Selection(found, compares=compares) if sign == "=" else Selection(excluded=found, compares=compares)
     )
 
 
-def _plain_signs(text: str) -> str:
-    return text.replace("≥", ">=").replace("≤", "<=").replace("≠", "!=")
+def _within(bounds: list[Bound], numbers: np.ndarray) -> np.ndarray:
+    return reduce(operator.and_, (_OPERATORS[sign](numbers, threshold) for sign, threshold, _ in bounds))
 
 
 def _numbers(values: frozenset[Value]) -> list[Number]:
@@ -143,33 +155,3 @@ def _around(points: list[Any]) -> np.ndarray:
     """The points and their nearest neighbours, which are all that comparisons with them can tell apart."""
     exact = np.array(points, np.float64)
     return np.concatenate([exact, np.nextafter(exact, -np.inf), np.nextafter(exact, np.inf)])
-
-
-def _readings(text: str) -> set[Number]:
-    """1,000 may be a thousand or one."""
-    return {number for mark in ".," if (number := parse_number(text, mark, None)) is not None}
-
-
-def _threshold(operand: str) -> Number | None:
-    bare = re.fullmatch(_QUANTITY + _UNIT, operand)
-    number = parse_number(bare[1] if bare else operand)
-    readings = _readings(bare[1]) if bare and number is None else set()
-    return readings.pop() if len(readings) == 1 else number
-
-
-def _span(text: str) -> tuple[Number, Number] | None:
-    """The least and the greatest number that a cell such as <50, 65+ or 18-30 can stand for."""
-    text = _plain_signs(text)
-    if (number := parse_number(text)) is not None:
-        return number, number
-    if match := _OPEN_BAND.fullmatch(text):
-        sign, ends = match[1] or ">=", _readings(match[2] or match[3])
-        if ends and sign[0] == "<":
-            return -math.inf, max(ends) if "=" in sign else math.nextafter(max(ends), -math.inf)
-        if ends:
-            return min(ends) if "=" in sign else math.nextafter(min(ends), math.inf), math.inf
-    elif match := _BAND.fullmatch(text):
-        lows, highs = _readings(match[1]), _readings(match[2])
-        if lows and highs and min(lows) < max(highs):
-            return min(lows), max(highs)
-    return None

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from datetime import date
 from itertools import islice
 from typing import Any
 
@@ -80,6 +81,7 @@ def as_list(option: str, named: Any) -> list[Value]:
     values = [
         one.item() if getattr(one, "shape", None) == () else one for one in (named if several else [named])
     ]
+    values = [str(value) if isinstance(value, date) else value for value in values]
     for value in values or [None]:
         if not isinstance(value, str | int | float) or (isinstance(value, float) and math.isnan(value)):
             raise InputError(f"{flag(option)} must be a value or a list of values, not {named!r}.")

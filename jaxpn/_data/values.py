@@ -42,7 +42,8 @@ def as_numbers(table: Table, name: str, column: Column) -> np.ndarray:
     words = np.array([isinstance(level, str) for level in column.levels] + [False])[column.data]
     if words.any():
         row = int(words.argmax())
-        raise stray_word(name, str(column.levels[column.data[row]]), table.place(row))
+        also = f" It is read as text because of {flag('as_written')}." * column.exact
+        raise stray_word(name, str(column.levels[column.data[row]]), table.place(row), also)
     levels = [np.nan if isinstance(level, str) else level for level in column.levels]
     return np.array([*levels, np.nan], np.float64)[column.data]
 

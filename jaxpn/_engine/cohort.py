@@ -1,7 +1,7 @@
 """The rows that an analysis uses, coded and checked, one piece at a time."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import xxhash
 
 from jaxpn._data import MISSING, OTHER, Table, labels, numbers
+from jaxpn._data.merges import AS_CODES
 from jaxpn._data.spelling import flag, key, quote
 from jaxpn._data.values import tally
 from jaxpn._engine.allocation import Allocation, count_strata
@@ -68,12 +69,17 @@ class Cohort:
         self._held = self._held or list(pieces)
         return iter(self._held)
 
-    def glimpse(self, unused: Iterable[str]) -> Piece | None:
-        """The first piece, with these other columns too."""
+    def glimpse(self, unused: list[str]) -> Piece | None:
+        """The first piece, with these other columns too, read as codes."""
+        asks = [(name, AS_CODES) for name in unused]
         if not self.source.streamed:
-            return next(self.pieces())
-        chunks = self.survey.scope.chunks([*self.columns.names(), *unused], _GLIMPSED_ROWS)
-        return next(map(self._piece, chunks), None)
+            piece = next(self.pieces())
+            return piece._replace(table=piece.table.asking(asks))
+        for (table, frequency), _ in self.survey.scope.chunks(
+            [*self.columns.names(), *unused], _GLIMPSED_ROWS
+        ):
+            return self._piece(Chunk(Rows(table.asking(asks), frequency), {}))
+        return None
 
     def _piece(self, chunk: Chunk) -> Piece:
         piece = self._coded(chunk)

@@ -1,16 +1,16 @@
 """Checks of the rows as they were read: whether each is one person, and whether covariates hold codes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpn._data import patterns
-from jaxpn._data.column import scalars
-from jaxpn._data.merges import AS_CODES
+from jaxpn._data.column import Column, scalars
 from jaxpn._data.scales import far_values
 from jaxpn._data.spelling import flag, listing, quote
+from jaxpn._data.table import Table
 from jaxpn._engine import hosts
 from jaxpn._engine.census import Census
 from jaxpn._engine.cohort import Cohort, Piece
@@ -45,7 +45,7 @@ class Inspection:
         self._passed += people
         for name, values in self._values.items() if self._cohort.group is None else ():
             column = piece.table.column(name)
-            if column.kind == "number" and not column.category:
+            if column.kind == "number" and not column.category and not column.labels:
                 values.append(column.numeric[rows])
         if not self._copied and piece.frequency is None:
             self._copied += self._copies(piece)
@@ -102,7 +102,7 @@ class Inspection:
         identifiers += [name for name in names[:_LEADING_COLUMNS] if name in unused]
         identifiers = list(dict.fromkeys(identifiers))[:_MOST_IDENTIFIERS] * (columns.cluster is None)
         piece = self._cohort.glimpse(identifiers)
-        if piece is None:
+        if piece is None or not len(piece.x):
             return
         n = len(piece.x)
         rows = (
@@ -110,32 +110,25 @@ class Inspection:
             if n <= _SAMPLED_ROWS
             else np.unique(np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS))
         )
-        if n <= _SAMPLED_ROWS and len(names) <= _WIDEST_TABLE and (text := self._counts(piece, unused)):
+        is_small = n <= _SAMPLED_ROWS and len(names) <= _WIDEST_TABLE and not self._cohort.source.streamed
+        if is_small and (text := self._counts(next(self._cohort.pieces()), unused)):
             findings.doubts.append(text)
             return
         sample = piece.table.narrowed(rows)
-        for name in identifiers:
-            with suppress(InputError):
-                if found := patterns.repeats(
-                    name, sample.asking([(name, AS_CODES)]).column(name), piece.x[rows]
-                ):
-                    among = "" if len(rows) == n else "a sample of "
-                    text = (
-                        f"{quote(name)} repeats: {among}{found[0]:,} rows have {found[1]:,} different "
-                        "values. Each row was counted as an independent person. Keep one row for each, as "
-                        f"with {flag('where')}, or name the column in {flag('cluster')}."
-                    )
-                    share = (1 - found[1] / found[0]) * n / len(rows)  # a sample seldom holds both of a pair
-                    (findings.doubts if share > _HARMLESS_REPEATS else findings.notes).append(text)
-                    return
+        if found := patterns.repeats(_readable(sample, identifiers), piece.x[rows]):
+            among = "" if len(rows) == n else "a sample of "
+            text = (
+                f"{quote(found.name)} repeats: {among}{found.rows:,} rows have {found.values:,} different "
+                "values. Each row was counted as an independent person. If these are the same people, "
+                f"keep one row for each, as with {flag('where')}, or name it in {flag('cluster')}."
+            )
+            share = (1 - found.values / found.rows) * n / len(rows)  # a sample seldom holds both of a pair
+            serious = findings.doubts if found.keeps_arm else findings.warnings
+            (serious if share > _HARMLESS_REPEATS else findings.notes).append(text)
 
     def _counts(self, piece: Piece, unused: list[str]) -> str | None:
         table, outcome, weights = piece.table, self._cohort.columns.outcome, self._cohort.columns.weights
-        head = table.narrowed(np.arange(min(table.n, 64)))
-        loaded = {}
-        for name in table.names:
-            with suppress(InputError):
-                loaded[name] = head.column(name)
+        loaded = _readable(table.narrowed(np.arange(min(table.n, 64))), table.names)
         candidates = [
             name for name in loaded if name in (*unused, weights) and patterns.may_count(loaded[name])
         ]
@@ -147,3 +140,11 @@ class Inspection:
             f"taken for one person. If it holds counts, name it in {flag('frequency')}"
             + (f" in place of {flag('weights')}." if counts == weights else ".")
         )
+
+
+def _readable(table: Table, names: Iterable[str]) -> dict[str, Column]:
+    columns = {}
+    for name in names:
+        with suppress(InputError):
+            columns[name] = table.column(name)
+    return columns

@@ -56,7 +56,7 @@ class Scope:
         kept = np.ones(table.n * bool(codes), bool)
         for condition, coded in zip(self.conditions, codes, strict=True):
             # A blank flag is not "Y", so it passes "!=Y".
-            absent = (coded == MISSING) & bool(condition.ones.values or condition.ones.bounds)
+            absent = (coded == MISSING) & (not condition.ones.takes_the_rest)
             for reason, rows in (
                 (f"not {condition.one}", coded == 0),
                 (f"no value of {condition.name}", absent),

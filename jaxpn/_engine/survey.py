@@ -12,7 +12,9 @@ from jaxpn._data import (
     event_coding,
     merge_counts,
 )
+from jaxpn._data.asking import missing_codes
 from jaxpn._data.merges import AS_CODES, Spellings
+from jaxpn._data.spans import span, split_sign
 from jaxpn._data.spelling import as_list, flag, listing, quote
 from jaxpn._engine import hosts
 from jaxpn._engine.request import Request
@@ -45,8 +47,13 @@ def take_survey(source: Source, request: Request) -> Survey:
         """Values that are named as text are codes, of which 250.1 and 250.10 are two."""
         merged = build(name, seen.counts[name], *named)
         spellings, plain = seen.spellings[name], source.table
-        texts = [one for own in named if own is not None for one in as_list(name, own)]
-        by_name = bool(texts) and not merged.compares and merged.observed.truth is None
+        items = [one for own in named if own is not None for one in as_list(name, own)]
+        texts = [split_sign(one)[1] for one in items if isinstance(one, str)]
+        by_name = (
+            bool(items)
+            and not (merged.ones.bounds or (merged.zeros and merged.zeros.bounds))
+            and merged.observed.truth is None
+        )
         twins = [own for own in spellings.codes() if by_name and set(own) & set(texts)]
         if twins:
             source.ask(name, AS_CODES)
@@ -60,6 +67,14 @@ def take_survey(source: Source, request: Request) -> Survey:
         warnings.extend(spellings.warnings(numbers=by_name))
         return merged
 
+    everywhere, by_column = missing_codes(request.na)
+    for text in (
+        text for own in (everywhere, *by_column.values()) for text in own if text.startswith(("<", ">"))
+    ):
+        if span(text):
+            warnings.append(
+                f"{flag('na')} takes no comparisons, so {quote(text)} is missing only where a cell reads so."
+            )
     scope = Scope(source)
     if request.where:
         whole = Scope(source, counted=False)

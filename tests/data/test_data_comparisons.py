@@ -20,6 +20,9 @@ from jaxpn._data.scales import far_values
         (["18-30", "31 to 64", "65+"], ">30", [0, 1, 1]),
         (["<50", "TND", "30", "70"], ["<50", "TND"], [1, 1, 1, 0]),
         (["<50", "30", "70"], "=<50", [1, 0, 0]),
+        (["<24 hours", "24-48 hours", "3-7 days"], "<24 hours", [1, 0, 0]),
+        (["18-30 years", "65+ years", "<1 year"], ">=65", [0, 1, 0]),
+        ([10, 20, 50, 70, 90], [">=18", "<30", ">=65", "<80"], [0, 1, 0, 1, 0]),
         ([1, 5, 9], ["<3", ">8"], [1, 0, 1]),
         ([1, 5, 9], [">3", "<8"], [0, 1, 0]),
         ([1, 5, 9, 7], [">3", "!=9"], [0, 1, 0, 1]),
@@ -43,6 +46,14 @@ def test_a_cell_is_decided_only_if_every_number_that_it_may_stand_for_agrees():
         else:
             with pytest.raises(InputError, match=f"'{own}{limit}' in row 1 .* cannot be decided"):
                 events(data, f"{asked}{threshold}")
+
+
+@pytest.mark.parametrize(
+    ("cells", "event"), [([40_000, 60_000], ">50k"), (["10-50k", ">60k", "70000"], ">55000")]
+)
+def test_a_unit_is_never_dropped(cells, event):
+    with pytest.raises(InputError, match=r"without units|cannot be decided"):
+        events({"y": cells}, event)
 
 
 def test_an_undecided_cell_is_only_warned_of_where_the_comparison_is_itself_a_cell():
@@ -93,6 +104,10 @@ def column(**rows):
         (column(_1=9, _2=9, _3=9, _4=9, _5=9, _8=4, _9=5), [4, 5], ["8", "9"]),
         (column(_1=90, _2=90, _3=90, _4=90, _9=2), [1, 2], ["9"]),
         (column(_0=20, _1=20, _2=20, _3=20, _4=20, _11=1), ">2", ["11"]),
+        ({"y": [1] * 30 + [99] * 5 + [None] * 50}, ">=1", ["99"]),
+        ({"y": ["Yes"] * 30 + ["Unknown"] * 5 + [None] * 50}, "Yes", ["Unknown"]),
+        ({"y": [-1, 0, 1, 2, 3] * 20}, ">0", []),
+        ({"y": [1, 2, 3, 4, 8, 12] * 20}, ">3", []),
         (column(_0=30, _1=20, _2=9), 0, []),
         (column(_0=30, _1=20, _2=9), ">0", []),
         (column(_0=30, _1=20, _2=9, _3=4), 1, []),
