@@ -179,7 +179,7 @@ def spoiled(name, value):
         ({}, {"propensity": "estimate", "covariates": []}, "needs covariates"),
         (spoiled("w", -2), {"weights": "w"}, "'w' has -2 in row 5"),
         (spoiled("w", np.nan), {"weights": "w"}, "'w' is missing in row 5"),
-        (spoiled("site", np.nan), {"cluster": "site"}, "'site' is missing in row 5"),
+        (spoiled("site", np.nan), {"cluster": "site", "missing": "error"}, "'site' is missing in row 5"),
         ({"site": DATA["site"] % 3}, {"cluster": "site"}, "3 clusters, fewer than the 5 folds"),
         ({"site": DATA["site"] * (1 - DATA["x"])}, {"cluster": "site"}, "x = 1 lie in one cluster"),
         ({}, {"cluster": "site", "folds": "fold"}, "more than one of the given folds"),
