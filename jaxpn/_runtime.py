@@ -32,9 +32,9 @@ _SETTINGS = {
     "numpy_rank_promotion": "allow",
     "numpy_dtype_promotion": "standard",
     "default_matmul_precision": None,
-    "transfer_guard_host_to_device": None,
-    "transfer_guard_device_to_device": None,
-    "transfer_guard_device_to_host": None,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
     "debug_nans": False,
     "debug_infs": False,
     "disable_jit": False,
@@ -54,7 +54,7 @@ def own_settings() -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(_asked.reset, _asked.set(debugging()))
         for name, value in _SETTINGS.items():
-            if getattr(jax.config, f"jax_{name}") != value:
+            if getattr(jax.config, f"jax_{name}") not in (value, None):
                 stack.enter_context(getattr(jax, name)(value))
         yield
 
