@@ -16,8 +16,8 @@ floors:
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(FLOORS)/bin/python -m pip install -q uv
 	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) --resolution lowest-direct -e ".[sklearn,readers]"
-	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) pytest xlsxwriter
-	$(FLOORS)/bin/pytest -q -W ignore::DeprecationWarning tests/smoke.py tests/data/test_data_formats.py
+	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) pytest pyarrow xlsxwriter
+	$(FLOORS)/bin/pytest -q -W ignore::DeprecationWarning tests/smoke.py tests/test_sklearn.py tests/data
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

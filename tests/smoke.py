@@ -1,4 +1,4 @@
-"""One use of every dependency. `make floors` runs it, with the tests of formats, on their lowest versions."""
+"""One use of every dependency. `make floors` runs it, with the readers' tests, on their lowest versions."""
 
 import json
 import os
@@ -45,7 +45,10 @@ def test_the_other_analyses(monkeypatch):
 def test_the_command(tmp_path):
     def run(*arguments):
         command = [sys.executable, "-m", "jaxpn", *map(str, arguments)]
-        return subprocess.check_output(command, env=os.environ | {"JAXPN_CACHE": str(tmp_path / "cache")})
+        env = os.environ | {"JAXPN_CACHE": str(tmp_path / "cache")}
+        done = subprocess.run(command, env=env, capture_output=True, check=True)
+        assert b"cpu_aot_loader" not in done.stderr  # XLA's false alarm about a stored program
+        return done.stdout
 
     text = pl.DataFrame(trial()).with_columns(place=pl.lit("Besançon, Côte d'Azur")).write_csv()
     (tmp_path / "trial.csv").write_bytes(text.encode("cp1252"))
