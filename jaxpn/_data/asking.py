@@ -24,6 +24,7 @@ class Ask(NamedTuple):
             return [values[row] for row in self.rows.tolist()]
         if hasattr(values, "iloc"):
             return values.iloc[self.rows]
+        values = np.asarray(values) if hasattr(values, "sharding") else values  # JAX's may lie on a mesh
         return values.take(self.rows) if hasattr(values, "to_pylist") else values[self.rows]
 
 

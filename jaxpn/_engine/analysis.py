@@ -27,7 +27,7 @@ from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._inference.scores import MEASURES, Estimand
 from jaxpn._inference.sums import Sums, no_sums
 from jaxpn._progress import progress
-from jaxpn._runtime import local_devices
+from jaxpn._runtime import local_devices, running
 from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner, for_observational, with_columns
 from jaxpn.learners._screened import unseen_bias
@@ -70,7 +70,7 @@ class Analysis:
 
 def analyse(cohort: Cohort) -> Analysis:
     devices = hosts.privately(lambda: local_devices(cohort.request.device))
-    with jax.enable_x64(True), jax.default_device(devices[0]):
+    with running(devices[0]):
         return _analyse(cohort, devices)
 
 
@@ -262,7 +262,7 @@ def _require_risks(totals: Totals, learner: Learner) -> None:
 
 
 def analyse_counts(counts: np.ndarray, measure: str, method: str) -> Analysis:
-    with jax.enable_x64(True):
+    with running():
         found = jax.device_get(
             programs.conclude_table(counts.astype(float), Estimand.of(measure), method=method)
         )

@@ -18,6 +18,7 @@ from jaxpn._engine.parcels import head_count, rows_of
 from jaxpn._engine.training import Fitted, Sample, float_type, pad, spread_rows, take_rows
 from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums, no_sums
+from jaxpn._runtime import running
 from jaxpn.learners._base import Learner, is_traceable
 
 BLOCK_ROWS = 2**17
@@ -119,7 +120,7 @@ class Scorer:
         split, *constants = jax.device_put((split, inside, nuisance), programs.everywhere(mesh))
 
         def score(n: int, block: Block, given: np.ndarray | None) -> tuple[int, Block, Scored]:
-            with jax.enable_x64(True), jax.default_device(self.devices[0]):
+            with running(self.devices[0]):
                 risks = Models(None, None)
                 if not traceable:
                     risks = Models(*(crossfit.precomputed(self.learner, own, block.v) for own in models))
