@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-import jaxpn._estimate  # imports are not timed, on either side
+import jaxpn._answers.estimate  # imports are not timed, on either side
 from bench import derive, peers
 from bench.trials import Line, Trial, make_trial, median_seconds, timed
-from jaxpn._engine import analysis, scoring, source
+from jaxpn._cohort import source
+from jaxpn._engine import analysis, scoring
 
 
 def paper_trial(n: int) -> Trial:
@@ -106,7 +107,7 @@ def profile(trial: Trial, first: float, warm: float) -> Iterator[Line]:
         return mock.patch.object(owner, name, watched)
 
     with (
-        watch(jaxpn._estimate, "_cohort", "reading"),
+        watch(jaxpn._answers.estimate, "_cohort", "reading"),
         watch(analysis, "take_census", "checks"),
         watch(analysis.cautions, "of_covariates", "checks"),
         watch(source.Source, "_identify", "checksum"),

@@ -8,11 +8,11 @@ from jaxpn._version import __version__
 
 if TYPE_CHECKING:
     from jaxpn import core, datasets, influence, learners
+    from jaxpn._answers.comparison import compare
+    from jaxpn._answers.estimate import estimate, from_counts
+    from jaxpn._answers.result import Result
     from jaxpn._combined import from_combined_counts
-    from jaxpn._comparison import compare
-    from jaxpn._data import read
-    from jaxpn._estimate import estimate, from_counts
-    from jaxpn._result import Result
+    from jaxpn._files.reading import read
     from jaxpn._simulation import Design, Simulation, simulate
 
 __all__ = [
@@ -37,13 +37,13 @@ __all__ = [
 # Names load on first use, so that `jaxpn --help` does not pay for importing JAX.
 _HOMES = {
     "Design": "_simulation",
-    "Result": "_result",
+    "Result": "_answers.result",
     "Simulation": "_simulation",
-    "compare": "_comparison",
-    "estimate": "_estimate",
+    "compare": "_answers.comparison",
+    "estimate": "_answers.estimate",
     "from_combined_counts": "_combined",
-    "from_counts": "_estimate",
-    "read": "_data",
+    "from_counts": "_answers.estimate",
+    "read": "_files.reading",
     "simulate": "_simulation",
 }
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpn._hashing import key_of, mix, seed_of, shuffle
 from jaxpn._inference.scores import Estimand, Observed, rules, switch_labels
 from jaxpn._inference.sums import Sums, cell_sums, fold_sums, plug_in_sums, weighted_scores
+from jaxpn._runtime.hashing import key_of, mix, seed_of, shuffle
 from jaxpn.learners._base import (
     Learner,
     Params,

@@ -22,15 +22,9 @@ from jaxpn._errors import InputError
 from jaxpn._inference import intervals
 from jaxpn._inference.bounds import Bounds, summarize
 from jaxpn._inference.intervals import Limits
-from jaxpn._inference.scores import (
-    Estimand,
-    Observed,
-    ratio_influence,
-    ratio_terms,
-    row_scores,
-)
+from jaxpn._inference.scores import Estimand, Observed, ratio_influence, ratio_terms, row_scores
 from jaxpn._options import check_count, check_measure, check_method
-from jaxpn._runtime import own_settings
+from jaxpn._runtime.settings import own_settings
 from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner
 

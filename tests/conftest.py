@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-from jaxpn._compiling import Program
+from jaxpn._runtime.compiling import Program
 
 os.environ["JAXPN_CACHE"] = "off"
 _COMPILED = []

@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import jaxpn
-from jaxpn._progress import progress
+from jaxpn._runtime.progress import progress
 
 
 def search():

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import jaxpn
-from jaxpn._engine import source
+from jaxpn._cohort import source
 
 ARMS = {"treatment": "arm", "treated": "drug", "control": "placebo", "outcome": "rash"}
 

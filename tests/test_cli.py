@@ -13,7 +13,7 @@ import pytest
 from plain import QUICK, trial
 
 import jaxpn
-from jaxpn._cli.cache import cache_folder
+from jaxpn._runtime.cache import cache_folder
 
 FLAGS = [
     "--treatment",

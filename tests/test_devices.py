@@ -17,7 +17,7 @@ import pytest
 from plain import COLUMNS, GIVEN, trial
 
 import jaxpn
-from jaxpn._compiling import Program
+from jaxpn._runtime.compiling import Program
 from jaxpn.learners import MLP, Logistic, Stack
 
 ROWS = 20_000

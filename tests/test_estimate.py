@@ -16,8 +16,8 @@ from scipy.stats import norm
 
 import jaxpn
 from jaxpn import InputError, core
-from jaxpn._compiling import Program
 from jaxpn._engine import programs
+from jaxpn._runtime.compiling import Program
 from jaxpn.learners import Logistic
 
 

@@ -6,7 +6,8 @@ import pytest
 from plain import numbers
 
 import jaxpn
-from jaxpn._engine import parcels, scoring, source, training
+from jaxpn._cohort import parcels, source
+from jaxpn._engine import scoring, training
 
 ARMS = {"treatment": "x", "outcome": "y"}
 FITTED = ARMS | {"covariates": ["a", "b"], "learner": "logistic", "repeats": 2}

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpn._reducing import sum_each
+from jaxpn._runtime.reducing import sum_each
 from jaxpn.learners._solve import solve_damped
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpn
-from jaxpn._engine import source, survey
+from jaxpn._cohort import source, survey
 
 ARMS = {"treatment": "x", "outcome": "y"}
 FITTED = {"learner": "logistic", "repeats": 1}

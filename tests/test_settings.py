@@ -17,8 +17,8 @@ from plain import COLUMNS, numbers, trial
 
 import jaxpn
 from jaxpn import core, influence
-from jaxpn._compiling import Program
 from jaxpn._engine import programs
+from jaxpn._runtime.compiling import Program
 from jaxpn.learners import Network, Stack
 from jaxpn.learners._choice import as_learner
 
@@ -216,7 +216,7 @@ def every_use():
 in_child(first_use)
 jax.numpy.ones(2).block_until_ready()
 in_child(every_use)  # the parent has not even imported jaxpn
-from jaxpn._compiling import Program
+from jaxpn._runtime.compiling import Program
 in_child(lambda: tell(Program(lambda: 0)))
 
 traces = []

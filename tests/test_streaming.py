@@ -6,7 +6,8 @@ import pytest
 from plain import COLUMNS, GIVEN, QUICK, numbers, take, trial
 
 import jaxpn
-from jaxpn._engine import scoring, source
+from jaxpn._cohort import source
+from jaxpn._engine import scoring
 
 
 @pytest.fixture(autouse=True)

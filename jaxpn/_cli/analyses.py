@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxpn
-from jaxpn._atomic import check_target, write_atomically
-from jaxpn._cli.cache import DiskStore, cache_folder
+from jaxpn._answers.result import Result
 from jaxpn._cli.columns import ColumnFlags
 from jaxpn._cli.output import as_json, warn
-from jaxpn._compiling import Program
-from jaxpn._data import parquet_files, parquet_names
-from jaxpn._engine import hosts
 from jaxpn._errors import InputError
+from jaxpn._files.parquet import parquet_files, parquet_names
 from jaxpn._report import text, tidy
-from jaxpn._result import Result
+from jaxpn._runtime import hosts
+from jaxpn._runtime.atomic import check_target, write_atomically
+from jaxpn._runtime.cache import DiskStore, cache_folder
+from jaxpn._runtime.compiling import Program
 
 _PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
 _TRIAL = (

@@ -239,7 +239,7 @@ def verify(
     json: Json = False,
 ) -> None:
     """Check every influence function in jaxpn against autodiff. Exits 1 on a failure."""
-    from jaxpn._progress import progress
+    from jaxpn._runtime.progress import progress
     from jaxpn.influence import _verify
 
     with progress("Verifying"):

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
-from jaxpn._atomic import write_atomically
 from jaxpn._combined.limits import Floor, imbens_manski_tail
 from jaxpn._options import check_choice, check_level, check_share
 from jaxpn._report.phrases import Wording, answer, confidence, span
 from jaxpn._report.text import blocks, columns, paragraph
+from jaxpn._runtime.atomic import write_atomically
 from jaxpn._version import __version__
 
 ASSUMPTIONS = (

@@ -9,25 +9,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpn._compiling import rehearsal
+from jaxpn._checks import cautions, diagnostics, doubts
+from jaxpn._checks.attrition import Attrition
+from jaxpn._checks.inspection import Inspection
+from jaxpn._checks.one_armed import Strata
+from jaxpn._coding.coding import OTHER
+from jaxpn._coding.encoder import Encoder
+from jaxpn._cohort.census import Census, Unanswerable, count_folds, take_census
+from jaxpn._cohort.cohort import Cohort
 from jaxpn._crossfit import Models, Nuisance, default_repeats, training_rates
-from jaxpn._data import OTHER, Encoder
-from jaxpn._data.asking import Ask
-from jaxpn._data.spelling import flag, quote
-from jaxpn._engine import cautions, diagnostics, doubts, hosts, programs
-from jaxpn._engine.attrition import Attrition
-from jaxpn._engine.census import Census, Unanswerable, count_folds, take_census
-from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.inspection import Inspection
+from jaxpn._engine import programs
 from jaxpn._engine.scoring import Scorer, Totals
-from jaxpn._engine.strata import Strata
 from jaxpn._engine.training import Fitted, draw_sample, fit_models
 from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._inference.scores import MEASURES, Estimand
 from jaxpn._inference.sums import Sums, no_sums
-from jaxpn._progress import progress
-from jaxpn._runtime import local_devices, running
+from jaxpn._runtime import hosts
+from jaxpn._runtime.compiling import rehearsal
+from jaxpn._runtime.progress import progress
+from jaxpn._runtime.settings import local_devices, running
+from jaxpn._table.asking import Ask
+from jaxpn._table.spelling import flag, quote
 from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner, for_observational, with_columns
 from jaxpn.learners._screened import unseen_bias

@@ -12,12 +12,12 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from jaxpn import _crossfit as crossfit
-from jaxpn._compiling import Program
 from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split
 from jaxpn._inference.bounds import Bounds, Estimate, summarize
 from jaxpn._inference.intervals import Limits, limits, pvalue
 from jaxpn._inference.scores import Estimand
 from jaxpn._inference.sums import table_sums
+from jaxpn._runtime.compiling import Program
 from jaxpn.learners._base import predict_each
 
 SHARD_FROM_ROWS = 2**14

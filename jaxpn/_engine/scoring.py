@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from jaxpn import _crossfit as crossfit
+from jaxpn._cohort.census import Census
+from jaxpn._cohort.cohort import Cohort
+from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split, padded_length
-from jaxpn._engine import hosts, programs
-from jaxpn._engine.census import Census
-from jaxpn._engine.cohort import Cohort
-from jaxpn._engine.parcels import head_count, rows_of
+from jaxpn._engine import programs
 from jaxpn._engine.training import Fitted, Sample, float_type, pad, spread_rows, take_rows
 from jaxpn._inference.bounds import Clusters
 from jaxpn._inference.sums import COLUMNS, Sums, no_sums
-from jaxpn._runtime import running
+from jaxpn._runtime import hosts
+from jaxpn._runtime.settings import running
 from jaxpn.learners._base import Learner, is_traceable
 
 BLOCK_ROWS = 2**17

@@ -7,14 +7,17 @@ import jax
 import numpy as np
 
 from jaxpn import _crossfit as crossfit
+from jaxpn._coding.encoder import Encoder
+from jaxpn._coding.summary import summarize_covariates
+from jaxpn._cohort.census import Census
+from jaxpn._cohort.cohort import Cohort, Piece
+from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._crossfit import Block, Models, Split, padded_length
-from jaxpn._data import Encoder, Table, summarize_covariates
-from jaxpn._data.blocks import aligned_zeros
-from jaxpn._engine import hosts, programs
-from jaxpn._engine.census import Census
-from jaxpn._engine.cohort import Cohort, Piece
-from jaxpn._engine.parcels import head_count, rows_of
+from jaxpn._engine import programs
 from jaxpn._errors import InputError
+from jaxpn._runtime import hosts
+from jaxpn._table.blocks import aligned_zeros
+from jaxpn._table.table import Table
 from jaxpn.learners._base import Learner, is_shardable, is_traceable
 
 TRAINING_ROWS = 2**20

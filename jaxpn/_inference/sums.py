@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._inference.scores import Estimand, Observed, row_scores, row_weights, rules, switch_labels
-from jaxpn._reducing import sum_each
+from jaxpn._runtime.reducing import sum_each
 
 # Score columns: the five of `Scores`, then `treated` and `control` again without covariates.
 COLUMNS = 7

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxpn._data.spelling import listing
-from jaxpn._summaries import account_of
+from jaxpn._answers.summaries import account_of
+from jaxpn._table.spelling import listing
 
 if TYPE_CHECKING:
-    from jaxpn._result import Result
+    from jaxpn._answers.result import Result
 
 _ARMS = {"treated": "exposed", "control": "control"}
 _REASONS = {

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from jaxpn._atomic import write_atomically
 from jaxpn._report import account, text, words
 from jaxpn._report.phrases import TITLES, Wording, answer, percent, printable
+from jaxpn._runtime.atomic import write_atomically
 
 if TYPE_CHECKING:
+    from jaxpn._answers.prediction import Prediction
+    from jaxpn._answers.result import Result
     from jaxpn._combined import CombinedResult
-    from jaxpn._prediction import Prediction
-    from jaxpn._result import Result
 
 _MOST_PEOPLE = 100
 _FIGURES = {
@@ -100,7 +100,7 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
 
 
 def _section(label: str, result: "Result", prediction: "Prediction | None") -> dict[str, Any]:
-    from jaxpn._prediction import CAVEAT, as_rows
+    from jaxpn._answers.prediction import CAVEAT, as_rows
     from jaxpn._report.plots import draw
 
     found = result._diagnostics

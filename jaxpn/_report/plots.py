@@ -14,7 +14,7 @@ from jaxpn._options import check_choice
 from jaxpn._report.phrases import TITLES, confidence, percent, printable
 
 if TYPE_CHECKING:
-    from jaxpn._result import Result
+    from jaxpn._answers.result import Result
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8661b", "#8a949c"
 _STYLE: Any = {

@@ -8,7 +8,7 @@ from jaxpn._report import account, words
 from jaxpn._report.phrases import confidence, printable
 
 if TYPE_CHECKING:
-    from jaxpn._result import Result
+    from jaxpn._answers.result import Result
 
 _WIDTH = 100
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxpn._result import Result
+    from jaxpn._answers.result import Result
 
 
 def frame(results: Mapping[str, "Result"]) -> "pl.DataFrame":

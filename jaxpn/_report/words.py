@@ -7,7 +7,7 @@ from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._stack import Stack
 
 if TYPE_CHECKING:
-    from jaxpn._result import Result
+    from jaxpn._answers.result import Result
 
 CITATION = (
     'Zhang, Wang and Miao, "Statistical inference for the probability of necessity for causal attribution", '

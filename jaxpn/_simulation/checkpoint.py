@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpn._atomic import write_atomically
 from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._runtime.atomic import write_atomically
 from jaxpn._simulation.summary import RECORDED
 
 FORMAT = 1

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import Estimand, conditional_bounds
 from jaxpn._options import check_choice, check_count, check_measure, check_seed, check_share, is_number
-from jaxpn._runtime import running
+from jaxpn._runtime.settings import running
 
 Risk = Callable[[Array], ArrayLike]
 

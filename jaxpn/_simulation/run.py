@@ -16,13 +16,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpn import core
-from jaxpn._compiling import Program
 from jaxpn._crossfit import default_repeats, padded_length
 from jaxpn._errors import InputError
 from jaxpn._inference.scores import MEASURES
 from jaxpn._options import check_count, check_level, check_measure, check_method, check_seed, check_share
-from jaxpn._progress import progress
-from jaxpn._runtime import local_devices, running, versions
+from jaxpn._runtime.compiling import Program
+from jaxpn._runtime.progress import progress
+from jaxpn._runtime.settings import local_devices, running, versions
 from jaxpn._simulation import checkpoint as checkpoints
 from jaxpn._simulation.designs import Design, checked_risks, draw_trial
 from jaxpn._simulation.summary import RECORDED, Simulation

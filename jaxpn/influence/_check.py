@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpn._errors import InputError
-from jaxpn._runtime import running
+from jaxpn._runtime.settings import running
 from jaxpn.influence import _probes
 from jaxpn.influence._blind_spots import EXPLANATIONS, BlindSpot
 from jaxpn.influence._compile import Functional

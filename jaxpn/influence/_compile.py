@@ -18,7 +18,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxpn._errors import InputError
-from jaxpn._runtime import running
+from jaxpn._runtime.settings import running
 
 Functional = Callable[[Array], Any]
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -79,7 +79,7 @@ def one_step(
     >>> round(one_step(effect, data, treatment="x", outcome="y").estimate, 1)
     0.6
     """
-    from jaxpn._estimate import cross_fitted  # on demand, so that `derive` does not load the learners
+    from jaxpn._answers.estimate import cross_fitted  # on demand, so that `derive` does not load the learners
 
     level = check_level(level)
     fit = cross_fitted(

@@ -14,7 +14,7 @@ from jaxpn._combined import terms
 from jaxpn._errors import InputError
 from jaxpn._inference import scores
 from jaxpn._inference.scores import MEASURES, Assignment, Estimand, Observed
-from jaxpn._runtime import running
+from jaxpn._runtime.settings import running
 from jaxpn.influence import _definitions
 from jaxpn.influence._check import generator
 from jaxpn.influence._definitions import Design, Question

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn._hashing import mix
-from jaxpn._runtime import on_cpu
+from jaxpn._runtime.hashing import mix
+from jaxpn._runtime.settings import on_cpu
 
 Params = Any
 T = TypeVar("T")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError, missing_extra
-from jaxpn._runtime import debugging
+from jaxpn._runtime.settings import debugging
 from jaxpn.learners._base import BuiltIn, Learner, Rows, is_traceable, length
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines

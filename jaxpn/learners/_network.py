@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn._hashing import mix, seed_of
+from jaxpn._runtime.hashing import mix, seed_of
 from jaxpn.learners._base import (
     BuiltIn,
     Params,

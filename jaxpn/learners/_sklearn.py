@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn._hashing import seed_of
+from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import Rows
 
 _REFUSALS = (ValueError, TypeError, LookupError, AttributeError, NotImplementedError)
@@ -89,7 +89,11 @@ class ScikitLearn:
         try:
             yield
         except _REFUSALS as error:
-            from jaxpn._data.spelling import flag, listing, quote  # `core` has no other need of the readers
+            from jaxpn._table.spelling import (
+                flag,
+                listing,
+                quote,  # `core` has no other need of the readers
+            )
 
             names = f" ({listing(map(quote, self.features), 10)})" if self.features else ""
             raise InputError(

@@ -14,8 +14,8 @@ from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from jaxpn._data.spelling import flag
 from jaxpn._errors import InputError
+from jaxpn._table.spelling import flag
 
 _WEIGHT = "sample_weight"
 _ENCODERS = (OneHotEncoder, OrdinalEncoder, TargetEncoder)

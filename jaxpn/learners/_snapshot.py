@@ -19,7 +19,7 @@ import numpy as np
 import xxhash
 from jax import Array
 
-from jaxpn._runtime import Debugging, default_device
+from jaxpn._runtime.settings import Debugging, default_device
 from jaxpn.learners._base import BuiltIn, Learner, Params, Rows, is_traceable
 from jaxpn.learners._network import Network
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._runtime import on_cpu
+from jaxpn._runtime.settings import on_cpu
 
 _ELIMINATE_UP_TO = 64  # unknowns; beyond that LAPACK repays its start-up and its one call per model
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn._hashing import seed_of
+from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import (
     BuiltIn,
     Learner,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._hashing import seed_of
+from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import (
     BuiltIn,
     Rows,

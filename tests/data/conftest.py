@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxpn._data import foreign, read
+from jaxpn._files import foreign
+from jaxpn._files.reading import read
 
 _SERVE = """
 import os, pickle, runpy, sys

@@ -7,7 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpn._data import Encoder, arm_coding, as_table, count_values, event_coding, summarize_covariates
+from jaxpn._coding.coding import arm_coding, event_coding
+from jaxpn._coding.counts import count_values
+from jaxpn._coding.encoder import Encoder
+from jaxpn._coding.summary import summarize_covariates
+from jaxpn._files.reading import as_table
 
 N = 40
 COVARIATES = ["bmi", "income", "site", "seen"]

@@ -19,7 +19,8 @@ from data_writers import (
     rds,
 )
 
-from jaxpn._data import delimited, parquet_chunks
+from jaxpn._files import delimited
+from jaxpn._files.parquet import parquet_chunks
 
 ORDER = ("low", "mid", "high")
 

@@ -5,7 +5,9 @@ import pytest
 from data_trial import arms, event_rule, events
 
 from jaxpn import InputError
-from jaxpn._data import MISSING, OTHER, as_table, count_values, event_coding, merge_counts
+from jaxpn._coding.coding import MISSING, OTHER, event_coding
+from jaxpn._coding.counts import count_values, merge_counts
+from jaxpn._files.reading import as_table
 
 THREE_ARMS = {"arm": ["low", "high", "placebo", None]}
 

@@ -5,8 +5,8 @@ import pytest
 from data_trial import arms, event_rule, events
 
 from jaxpn import InputError
-from jaxpn._data import MISSING, OTHER
-from jaxpn._data.scales import far_values
+from jaxpn._coding.coding import MISSING, OTHER
+from jaxpn._coding.scales import far_values
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,10 @@ import pytest
 from data_trial import COVARIATES, N, encode, expected, standardized, trial
 
 from jaxpn import InputError
-from jaxpn._data import Encoder, as_table, giveaways, summarize_covariates
+from jaxpn._coding.encoder import Encoder
+from jaxpn._coding.leaks import giveaways
+from jaxpn._coding.summary import summarize_covariates
+from jaxpn._files.reading import as_table
 
 
 def test_features_are_named_and_the_commonest_level_is_the_reference():

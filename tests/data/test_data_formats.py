@@ -24,7 +24,11 @@ from data_writers import (
 )
 
 from jaxpn import InputError
-from jaxpn._data import Table, foreign, labels, numbers, parquet_chunks, read
+from jaxpn._coding.values import labels, numbers
+from jaxpn._files import foreign
+from jaxpn._files.parquet import parquet_chunks
+from jaxpn._files.reading import read
+from jaxpn._table.table import Table
 
 
 @pytest.mark.parametrize("suffix", WRITERS)

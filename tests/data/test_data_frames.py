@@ -10,7 +10,7 @@ import pytest
 from data_trial import N, arms, assert_clean, encode, trial
 
 from jaxpn import InputError
-from jaxpn._data import as_table
+from jaxpn._files.reading import as_table
 
 
 def pandas():

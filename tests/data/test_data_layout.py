@@ -8,7 +8,8 @@ from data_trial import N, arms, assert_clean, events, text, trial
 from data_writers import ods, rezipped, rows_of, workbook
 
 from jaxpn import InputError
-from jaxpn._data import delimited, labels
+from jaxpn._coding.values import labels
+from jaxpn._files import delimited
 
 NAMES, *PEOPLE = rows_of(trial())
 LABELS = ["Response ID", "Study arm", "Any pain?", "BMI", "Yearly income", "Site", "Date seen"]

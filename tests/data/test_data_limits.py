@@ -10,7 +10,9 @@ from data_trial import encode, events
 from data_writers import from_arrow, from_polars
 
 from jaxpn import InputError
-from jaxpn._data import decoding, parquet_chunks, read
+from jaxpn._files import decoding
+from jaxpn._files.parquet import parquet_chunks
+from jaxpn._files.reading import read
 
 
 def test_encoded_width():

@@ -7,7 +7,8 @@ import pytest
 from data_trial import arms, assert_clean, changed, coded, encode, events, text, trial
 
 from jaxpn import InputError
-from jaxpn._data import delimited, labels, numbers
+from jaxpn._coding.values import labels, numbers
+from jaxpn._files import delimited
 
 CLEAN = text()
 HEADER, *LINES = CLEAN.splitlines()

@@ -9,7 +9,7 @@ from data_trial import coded, trial
 from data_writers import WRITERS
 
 from jaxpn import InputError
-from jaxpn._data import delimited
+from jaxpn._files import delimited
 
 TOKENS = [b",", b";", b"\t", b'"', b"\n", b"\r", b"\0", b" ", b".", b"-", b"NA", b"1e999", b"\xff", b"9" * 30]
 

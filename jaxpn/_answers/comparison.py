@@ -1,0 +1,58 @@
+"""Several results side by side."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from jaxpn._answers.result import Result
+from jaxpn._errors import InputError
+from jaxpn._report import page, text, tidy
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `jaxpn.compare` returns. Print it for the layout of the paper's Table 2."""
+
+    results: Mapping[str, Result]
+
+    def table(self) -> "pl.DataFrame":
+        """A tidy table: one row for each result, and one for each of its subgroups."""
+        return tidy.frame(self.results)
+
+    def plot(self) -> "Figure":
+        """Every result's bounds and interval against the 50% line."""
+        from jaxpn._report.plots import bars, forest
+
+        return forest(bars(self.results))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page with an overview, then each result in full."""
+        page.write_report(self.results, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return compare, (dict(self.results),)  # a read-only mapping does not pickle
+
+    def __repr__(self) -> str:
+        return text.describe_all(self.results)
+
+    def _repr_html_(self) -> str:
+        return page.comparison_fragment(self.results)
+
+
+def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
+    """Set results side by side: a mapping from labels, or a list, which is labelled by outcome."""
+    listed = list(
+        results.values() if isinstance(results, Mapping) else results if isinstance(results, Iterable) else ()
+    )
+    if not listed or not all(isinstance(result, Result) for result in listed):
+        raise InputError("compare takes a list or a mapping of results from jaxpn.estimate or from_counts.")
+    labels = list(map(str, results)) if isinstance(results, Mapping) else [r._wording.event for r in listed]
+    if len(set(labels)) < len(labels):
+        labels = [f"{number}. {label}" for number, label in enumerate(labels, 1)]
+    return Comparison(MappingProxyType(dict(zip(labels, listed, strict=True))))

@@ -1,0 +1,216 @@
+"""The entry points: `estimate` for rows, and `from_counts` for a two-by-two table."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpn._answers.result import Result
+from jaxpn._checks.cautions import DROPPED
+from jaxpn._cohort.census import Unanswerable
+from jaxpn._cohort.cohort import Cohort
+from jaxpn._cohort.request import Request
+from jaxpn._cohort.source import Source
+from jaxpn._cohort.survey import take_survey
+from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
+from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._inference.scores import MEASURES
+from jaxpn._options import check_counts, check_level, check_measure, check_method
+from jaxpn._report.phrases import Wording
+from jaxpn._runtime import hosts
+from jaxpn._runtime.settings import runtime, versions
+from jaxpn._table.spelling import quote
+from jaxpn.learners._choice import as_learner
+
+
+def estimate(
+    data: Any,
+    *,
+    treatment: str,
+    outcome: str,
+    covariates: Sequence[str] = (),
+    treated: Any = None,
+    control: Any = None,
+    event: Any = None,
+    categorical: Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    na: Any = None,
+    as_written: Any = None,
+    missing: str = "drop",
+    frequency: Any = None,
+    measure: str = "pn",
+    method: str = "score",
+    learner: Any = "auto",
+    folds: Any = 5,
+    repeats: int | None = None,
+    seed: int = 0,
+    level: float = 0.95,
+    propensity: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    simultaneous: bool = False,
+    predictions: Any = None,
+    training_rows: int | None = None,
+    device: str | None = None,
+) -> Result:
+    """Bounds and confidence intervals for the share of exposed cases that the exposure caused.
+
+    Args:
+        data: a pandas, polars or Arrow table, a mapping of arrays, a path, or what `jaxpn.read` returned.
+            Large Parquet files and folders are streamed.
+        treatment, outcome: column names.
+        covariates: columns fixed before the exposure. They narrow the bounds. By default there are none.
+        treated, control: each arm's value, values or comparison. Needless for 0/1, true/false and yes/no.
+        event: the value or values, or a comparison such as ">0", that mean the outcome occurred.
+        categorical: numeric covariates to treat as categories.
+        where: the rows to use, as each column's value, values or comparison: {"SAFFL": "Y", "age": ">=18"}.
+        na: values that mean missing, in every column, or as {"column": values} in one.
+        as_written: columns whose text stays as it is: "1.10" is not 1.1, "Aa" not "AA", and "NA" not missing.
+        missing: "drop" counts and warns of rows without a treatment or an outcome; "error" refuses them;
+            "no-event" takes a missing outcome for a non-event.
+        frequency: a column that says how many people each row stands for.
+        measure: "pn", "ps", "prevented", "preventable" or "pns".
+        method: "score", or "wald" for the published Algorithm 1.
+        learner: "auto", "logistic", "mlp", "superlearner", a learner from `jaxpn.learners`, a Flax module
+            or a scikit-learn classifier. For observational data "auto" screens bends, steps and products.
+        folds: a count, or each row's label as a column or an array.
+        repeats: splits to average. By default more for small samples, and 1 for "wald".
+        seed: of the splits and the learners.
+        level: of the intervals.
+        propensity: None for a trial with one rate of treatment; a known number or column; or "estimate"
+            for observational data in which the covariates hold every confounder.
+        strata: one or several columns within which the exposure was randomized, at any rates.
+        cluster: a column of groups whose rows are correlated.
+        weights: a column of sampling weights.
+        by: one or several columns of subgroups. Each is also analysed on its own, in `result.groups`.
+        simultaneous: widen the subgroups' intervals so that all of them hold at once.
+        predictions: two columns, or an (n, 2) array, of your own out-of-fold risks: control, treated.
+        training_rows: the most rows to fit on, by default 1,048,576. Every row is scored.
+        device: "cpu", "gpu" or "tpu"; by default JAX's choice.
+
+    Raises:
+        InputError: the data or an argument cannot be used.
+
+    >>> import jaxpn
+    >>> trial = jaxpn.datasets.licorice()
+    >>> result = estimate(trial, treatment="treat", treated=0, outcome="pacu90min_throatPain", event=">0")
+    >>> round(result.lower, 2), round(result.interval(side="lower")[0], 2)
+    (0.71, 0.53)
+    """
+    arguments = {name: value for name, value in locals().items() if name != "data"}
+    cohort = _cohort(data, arguments)
+    analysis = analyse(cohort)
+    result = _result(cohort, analysis)
+    if cohort.columns.by:
+        result = _with_groups(result, cohort, analysis)
+    _announce(result.warnings)
+    return result
+
+
+def from_counts(
+    treated: tuple[int, int],
+    control: tuple[int, int],
+    *,
+    measure: str = "pn",
+    method: str = "score",
+    level: float = 0.95,
+) -> Result:
+    """The Tian-Pearl bounds and their intervals from a randomized trial's (events, total) in each arm.
+
+    >>> round(from_counts(treated=(42, 116), control=(22, 117)).interval(side="lower")[0], 6)
+    0.248895
+    """
+    pairs = {"control": check_counts("control", control), "treated": check_counts("treated", treated)}
+    options = {"measure": check_measure(measure), "method": check_method(method), "level": check_level(level)}
+    counts = np.array([(total - events, events) for events, total in pairs.values()])
+    x, y = MEASURES[measure]
+    if measure != "pns" and counts[x, y] == 0:
+        arm, who = list(pairs)[x], "exposed cases" if measure == "pn" else "such people"
+        raise InputError(
+            f"There are no {who}: {arm}={pairs[arm]} has nobody {('without', 'with')[y]} the outcome, and "
+            f"{measure} is a share of those. Check the counts, or choose another measure."
+        )
+    settings = {name: list(pair) for name, pair in pairs.items()} | options | {"versions": versions()}
+    result = Result._of(analyse_counts(counts, measure, method), Wording(), settings)
+    _announce(result.warnings)
+    return result
+
+
+class CrossFitted(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    risks: np.ndarray
+    propensity: Any
+    warnings: tuple[str, ...]
+
+
+def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
+    """The rows in use with their out-of-fold nuisances from one split, for `influence.one_step`."""
+    cohort = _cohort(data, arguments | {"measure": "pns", "repeats": 1})  # pns needs no exposed case
+    if cohort.source.streamed or jax.process_count() > 1:
+        raise InputError("one_step needs every row in one process's memory. Load them with jaxpn.read.")
+    analysis = analyse(cohort)
+    (piece,), census, risks = cohort.pieces(), analysis.census, analysis.risks
+    assert census is not None and risks is not None
+    propensity = (census.rate or census.share) if piece.propensity is None else piece.propensity
+    if analysis.clipping:
+        propensity = risks[:, 2].clip(*analysis.clipping["limits"])
+    _announce(analysis.data_warnings)
+    return CrossFitted(piece.x, piece.y, risks[:, :2], propensity, tuple(analysis.data_warnings))
+
+
+def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
+    request = hosts.privately(lambda: Request(**arguments))
+    hosts.privately(lambda: as_learner(request.learner))
+    first, *others = hosts.gather(request.settings)
+    for name in (name for other in others for name in first if other[name] != first[name]):
+        raise InputError(f"The processes disagree on {name}=. Give every process the same arguments.")
+    return Cohort(take_survey(Source(data, request), request), request)
+
+
+def _result(cohort: Cohort, analysis: Analysis) -> Result:
+    request, survey = cohort.request, cohort.survey
+    settings = request.settings()
+    if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
+        settings["repeats"] = analysis.repeats
+    settings |= {"data": analysis.identity, "runtime": runtime(request.device), "versions": versions()}
+    group = survey.subgroups.describe(cohort.group) if survey.subgroups and cohort.group is not None else None
+    where = " and ".join(
+        f"({own.one})" if " or " in own.one and len(survey.scope.conditions) > 1 else own.one
+        for own in survey.scope.conditions
+    )
+    titles = tuple((name, title) for name, title in survey.titles.items() if title)
+    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, group, where or None, titles)
+    return Result._of(analysis, wording, settings)
+
+
+def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
+    subgroups = cohort.survey.subgroups
+    assert analysis.census is not None and subgroups is not None
+    sizes, name = analysis.census.groups, subgroups.names
+    groups, notes = {}, []
+    if unlabelled := result.n - sum(sizes.values()):
+        notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")
+    for number in sizes:
+        value, subgroup = subgroups.value(number), Cohort(cohort.survey, cohort.request, number)
+        try:
+            groups[value] = _result(subgroup, analyse(subgroup))
+        except Unanswerable as error:
+            notes.append(f"The subgroup {quote(value)} of {name} was left out. {error}")
+            continue
+        # The overall warnings count the dropped rows already.
+        own = (text for text in groups[value].warnings if text not in result.warnings and DROPPED not in text)
+        notes += [f"In the subgroup {quote(value)} of {name}: {text}" for text in own]
+    if cohort.request.simultaneous:
+        groups = {value: replace(group, _family=len(groups)) for value, group in groups.items()}
+    return replace(result, _groups=groups, warnings=(*result.warnings, *notes))
+
+
+def _announce(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, AnalysisWarning, stacklevel=3)

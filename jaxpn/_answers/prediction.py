@@ -1,0 +1,141 @@
+"""Bounds for individuals, from the fitted risks."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpn._answers.summaries import quantile
+from jaxpn._checks import odds_ratio
+from jaxpn._coding.encoder import Encoder
+from jaxpn._crossfit import padded_length
+from jaxpn._engine import programs
+from jaxpn._engine.analysis import Analysis
+from jaxpn._engine.scoring import BLOCK_ROWS
+from jaxpn._engine.training import float_type
+from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._files.reading import as_table
+from jaxpn._inference.scores import Estimand, conditional_bounds
+from jaxpn._report.phrases import confidence
+from jaxpn._table.table import Table
+from jaxpn.learners._base import is_traceable, predict_each
+
+CAVEAT = (
+    "The bounds are model estimates for people with the given covariates: quote the interval. It allows for "
+    "sampling error, but not for a wrong model, which can put both off in either direction."
+)
+_ONE_ODDS_RATIO = (
+    "Held-out rows do not confirm that the effect differs between people as the model says, so these "
+    "estimates give everyone the same odds ratio. The intervals do not assume that."
+)
+_FIELDS = ("lower", "upper", "control_risk", "treated_risk")
+_SHOWN = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """Arrays with one entry for each row of the new data."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    control_risk: np.ndarray
+    treated_risk: np.ndarray
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    level: float
+    _limits: np.ndarray
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's (low, high) confidence limits, if the model is right."""
+        return self._limits[:, 0].copy(), self._limits[:, 1].copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = {name: getattr(self, name).tolist() for name in _FIELDS}
+        columns |= {"interval": self._limits.tolist(), "level": self.level}
+        return columns | {"caveat": CAVEAT, "warnings": list(self.warnings), "notes": list(self.notes)}
+
+    def __repr__(self) -> str:
+        from jaxpn._report.text import columns, paragraph
+
+        return f"{columns(as_rows(self, _SHOWN))}\n\n{paragraph(' '.join([CAVEAT, *self.notes]))}"
+
+
+def as_rows(prediction: Prediction, most: int) -> list[list[str]]:
+    def row(index: int) -> list[str]:
+        lower, upper, *risks = (f"{getattr(prediction, name)[index]:.3f}" for name in _FIELDS)
+        return [str(index + 1), lower, upper, "{:.3f} to {:.3f}".format(*prediction._limits[index]), *risks]
+
+    n = len(prediction.lower)
+    header = [
+        "Row",
+        "Lower",
+        "Upper",
+        f"{confidence(prediction.level)} interval",
+        "Control risk",
+        "Treated risk",
+    ]
+    more = [[f"and {n - most:,} more", *[""] * 5]] * (n > most)
+    return [header, *map(row, range(min(n, most))), *more]
+
+
+def predict(analysis: Analysis, measure: str, level: float, new_data: Any) -> Prediction:
+    census, encoder, tally, folds = analysis.census, analysis.encoder, analysis.tally, analysis.folds
+    if analysis.outcome_models is None or not (census and encoder and tally and folds):
+        raise InputError(
+            "predict needs a fitted model of the outcome, and this result has none. Estimate with "
+            "covariates= and without predictions=."
+        )
+    if isinstance(new_data, Mapping) and all(np.ndim(value) == 0 for value in new_data.values()):
+        new_data = {name: [value] for name, value in new_data.items()}  # one person
+    table, estimand = as_table(new_data).asking(analysis.asks), Estimand.of(measure)
+    risks, spread = _risk_moments(analysis, encoder, table)
+
+    # Each fold's model lacks one fold of the rows, so together they are a grouped jackknife.
+    critical = quantile((1 + level) / 2, (folds - 1) * analysis.repeats)
+    ends = _wilson(risks, (folds - 1) * spread, census.effective_counts.sum(1), critical)
+    corners = [_bounds(np.stack([ends[a][:, 0], ends[b][:, 1]], 1), estimand) for a in (0, 1) for b in (0, 1)]
+    common = odds_ratio.common(tally()["odds_ratio"])
+    if common is not None:
+        risks = odds_ratio.impose(risks, common, census.share)
+    bounds = _bounds(risks, estimand)
+    reached = np.array([bounds, *corners])
+
+    unseen = tuple(encoder.unseen(table))
+    for message in unseen:
+        warnings.warn(message, AnalysisWarning, stacklevel=3)
+    limits = np.stack([reached[..., 0].min(0), reached[..., 1].max(0)], axis=1)
+    notes = (_ONE_ODDS_RATIO,) * (common is not None)
+    return Prediction(bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1], unseen, notes, level, limits)
+
+
+def _risk_moments(analysis: Analysis, encoder: Encoder, table: Table) -> np.ndarray:
+    """The (n, 2) risks' mean, and their variance over the folds' models."""
+    models, learner, moments = analysis.outcome_models, analysis.learner, np.empty((2, table.n, 2))
+    assert learner is not None
+    for start in range(0, table.n, BLOCK_ROWS):
+        rows = table.slice(start, start + BLOCK_ROWS)
+        v = encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
+        if is_traceable(learner):
+            found = programs.risk_moments(models, v, learner=learner)
+        else:
+            each = np.array([predict_each(learner, split, v) for split in models])  # type: ignore[arg-type]
+            found = [each.mean((0, 1)), each.var(1).mean(0)]
+        moments[:, start : start + rows.n] = np.swapaxes(found, 1, 2)[:, : rows.n].clip(0, 1)
+    return moments
+
+
+def _wilson(risks: np.ndarray, variance: np.ndarray, arms: np.ndarray, critical: float) -> np.ndarray:
+    """Limits for risks as if each came from as many rows as its variance suggests, but at most its arm's."""
+    binomial = risks * (1 - risks)
+    pull = critical**2 * np.maximum(variance / np.maximum(binomial, 1e-12), 1 / arms)
+    reach = np.sqrt(pull * binomial + pull**2 / 4)
+    return ((risks + pull / 2 + np.array([-reach, reach])) / (1 + pull)).clip(0, 1)
+
+
+def _bounds(risks: np.ndarray, estimand: Estimand) -> np.ndarray:
+    numerators, denominator = conditional_bounds(risks, estimand)
+    # Someone who cannot be a case has no such probability; nothing is claimed.
+    bounds = np.tile([0.0, 1.0], (len(risks), 1))
+    return np.divide(numerators, denominator[:, None], out=bounds, where=denominator[:, None] > 0)

@@ -1,0 +1,144 @@
+"""The warnings that an analysis earns."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpn._coding.encoder import Encoder
+from jaxpn._cohort.census import Census
+from jaxpn._cohort.cohort import ONE_ARMED, Cohort
+from jaxpn._inference.bounds import Estimate
+from jaxpn._table.spelling import flag, listing, quote
+from jaxpn.learners._terms import term_count
+
+DROPPED = "dropped because"
+FEW_EVENTS = 5
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_AN_ARM = 5
+
+
+def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
+    columns = cohort.columns
+    if cohort.group is None:
+        yield from cohort.survey.warnings
+    roles: dict[str, Any] = {
+        "treatment": [columns.treatment],
+        "cluster": [columns.cluster],
+        "stratum": columns.strata,
+    }
+    for role, names in roles.items():
+        if rows := census.dropped.get(f"missing {role}"):
+            yield f"{_rows(rows)} {DROPPED} the {role} {listing(map(quote, names))} is missing."
+    if rows := census.dropped.get("missing outcome"):
+        control, treated = census.dropped_by_arm["missing outcome"]
+        yield (
+            f"{_rows(rows)} {DROPPED} the outcome {quote(columns.outcome)} is missing. "
+            f"Of those, {treated:,} had {cohort.arm.one} and {control:,} had {cohort.arm.zero}."
+        )
+    if (rows := census.dropped.get(ONE_ARMED)) and cohort.allocation is not None:
+        yield (
+            f"{_rows(rows)} {DROPPED} {cohort.allocation.one_armed.sum():,} of the strata of "
+            f"{listing(map(quote, columns.strata))} had only one arm. The answer is about the other strata; "
+            "to keep these rows, merge their strata with similar ones."
+        )
+    if rows := census.dropped.get("zero weight"):
+        yield f"{_rows(rows)} {DROPPED} the weight {quote(columns.weights)} is 0."
+    request = cohort.request
+    if (
+        census.weight_scale is not None
+        and request.method == "wald"
+        and census.effective_counts.sum() < census.n / 4
+    ):
+        yield 'The weights are very uneven, so the Wald interval covers too rarely. Use method="score".'
+    defaults = {"learner": "auto", "folds": 5, "repeats": None, "training_rows": None}
+    settings = request.settings() | {"repeats": None if request.repeats == 1 else request.repeats}
+    if not request.covariates and request.predictions is None:
+        for name in (name for name, default in defaults.items() if settings[name] != default):
+            yield f"{flag(name)} has no effect, because no model is fitted without {flag('covariates')}."
+
+
+def of_clusters(cohort: Cohort, census: Census, effective: np.ndarray) -> Iterator[str]:
+    clusters = len(census.cluster_arms)
+    by_arm = np.array([np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2)])
+    # Far from one half, clusters' risks are skewed, and a few of them miss the tail.
+    skewed = (by_arm < 2 * _FEW_CLUSTERS_IN_AN_ARM) & (np.abs(census.arm_risks - 0.5) > 0.25)
+    if clusters < _FEW_CLUSTERS or effective.min() < _FEW_CLUSTERS_IN_AN_ARM - 1e-6 or skewed.any():
+        yield (
+            f"Clusters are few: {quote(cohort.columns.cluster)} has {clusters:,}, and those of one arm count "
+            f"as {effective.min():.1f} of equal size. Intervals may cover less often than stated."
+        )
+
+
+def _rows(count: int) -> str:
+    return "1 row was" if count == 1 else f"{count:,} rows were"
+
+
+def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[str]:
+    raw, se = np.asarray(found.bounds.raw), np.asarray(found.bounds.se)
+    if counts.min() < FEW_EVENTS:
+        x, y = np.unravel_index(counts.argmin(), counts.shape)
+        weighted = counts.dtype.kind == "f"
+        among = f"in effect {counts[x, y]:.1f}" if weighted else f"{counts[x, y]} of the {counts[x].sum():,}"
+        advice = ' So is the Wald interval: use method="score".' if method == "wald" else ""
+        yield (
+            f"Events are sparse: {among} {('control', 'treated')[x]} rows "
+            f"{('are free of', 'have')[y]} the outcome. Standard errors and the intervals that assume "
+            f"monotonicity are unreliable.{advice}"
+        )
+    certain = (se == 0) & [raw[0] > 0, raw[1] < 1]  # a limit of 0 or 1 claims nothing
+    if method == "wald" and certain.any():
+        which = " and the ".join(np.array(["lower", "upper"])[certain])
+        yield (
+            f"The standard error of the {which} bound is 0, so the Wald interval has zero width there and "
+            'overstates certainty. Use method="score".'
+        )
+    if found.fell_back:
+        yield "The exposed cases are too few for the fitted model, so the answer leaves out the covariates."
+
+
+def notes(found: Estimate, clipped: float = 0) -> Iterator[str]:
+    """What a careful reader would ask about, but leaves the interval as good as it was."""
+    (lower, upper), (estimate, error) = np.clip(found.bounds.raw, 0, 1), found.monotone
+    if upper < lower - 1e-12:
+        yield (
+            f"The estimated bounds cross (lower {lower:.3f}, upper {upper:.3f}), as happens by chance when "
+            "they are close. They are shown in order; quote the interval."
+        )
+    if estimate + 1.96 * error < 0:
+        yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
+    if clipped:
+        yield f"The estimated propensity was clipped in {np.ceil(clipped):,.0f} of the rows."
+
+
+def of_table(counts: np.ndarray, measure: str, method: str) -> Iterator[str]:
+    """Where Koopman's limits are least reliable: one arm's count alone decides them, and it is small."""
+    smaller, larger = sorted(counts, key=sum)
+    if (
+        method == "score"
+        and measure != "pns"
+        and counts.min() >= 10
+        and smaller.min() < 40
+        and larger.sum() > 20 * smaller.sum()
+    ):
+        yield (
+            f"The arms are very unequal ({smaller.sum():,} rows against {larger.sum():,}), so a one-sided "
+            "95% limit may cover as little as 92% of the time. Do not rest a conclusion on a narrow margin."
+        )
+
+
+def of_covariates(census: Census, encoder: Encoder) -> Iterator[str]:
+    yield from encoder.warnings
+    # A term that is just too weak to be found biases the estimate by about half this many standard errors.
+    if census.assignment == "estimated" and math.log(term_count(encoder.width)) > 0.32 * math.sqrt(census.n):
+        yield (
+            f"{census.n:,} rows are few to find how {encoder.width:,} encoded covariates confound. Weak "
+            "bends or products can go unseen, so the interval may cover less often than stated. Keep only "
+            "the covariates that may affect both the exposure and the outcome."
+        )
+    if census.assignment == "estimated" and encoder.blurred:
+        yield (
+            f"{listing(map(quote, encoder.blurred))}: missing values were imputed or rare categories pooled. "
+            "The adjustment is only partial there, so confounding may remain and the answer may be wrong."
+        )

@@ -1,0 +1,114 @@
+"""Confounding that the fitted models left in.
+
+The estimate's bias is the product of their errors. So a term biases it only if it stays unbalanced after
+weighting and also predicts what the outcome's model missed: by z × z / √n standard errors, roughly.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpn._checks.independence import within_clusters
+from jaxpn._coding.encoder import Encoder
+from jaxpn._cohort.census import Census
+from jaxpn._engine.scoring import Inspected
+from jaxpn._runtime import hosts
+from jaxpn._table.spelling import listing, quote
+from jaxpn.learners._terms import COARSE_STEPS, REACH
+
+_FALSE_ALARM = 0.1  # by a union bound, several times what happens
+_FALSE_ALARM_OF_TRIPLES = 0.002
+_TRIPLES_UP_TO_WIDTH = 32
+_TOLERATED_BIAS = 0.25  # standard errors
+_SHORTLIST = 8
+_SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
+_JOINT_TEST_WIDTH = 200
+
+
+def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str) -> str | None:
+    """The terms that still confound, in words."""
+    block, names = rows.block, [quote(name) for name in encoder.columns]
+    x, error = block.x, block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
+    residuals = np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight
+    residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
+    clusters = None if census.cluster_keys is None else block.unit
+    centred = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
+    labels = np.full(len(x), -1) if block.group is None else block.group
+    groups = _centred(1.0 * (np.arange(len(census.groups))[:, None] == labels))
+
+    def sums(terms: np.ndarray) -> np.ndarray:
+        return np.stack([residuals @ terms.T, residuals**2 @ (terms**2).T])
+
+    def times_each_column(factors: np.ndarray) -> np.ndarray:
+        return np.array([[(factors * own) ** k @ centred.T**k for own in residuals] for k in (1, 2)])
+
+    first, second = np.triu_indices(len(names), 1)
+    parts = [sums(_shapes(column)) for column in centred]
+    parts += [sums(groups), times_each_column(centred)[..., first, second]]
+    products, common = np.transpose([first, second]).tolist(), sum(part.shape[-1] for part in parts)
+    if len(names) <= _TRIPLES_UP_TO_WIDTH:
+        pair, third = np.nonzero(second[:, None] < np.arange(len(names)))
+        parts.append(times_each_column(centred[first] * centred[second])[..., pair, third])
+        products += np.transpose([first[pair], second[pair], third]).tolist()
+    naive = np.concatenate(parts, axis=-1)
+
+    def term(index: int) -> tuple[np.ndarray, str]:
+        column, shape = divmod(index, len(_SHAPES))
+        if column < len(names):
+            return _shapes(centred[column])[shape], _SHAPES[shape].format(names[column])
+        if (index := index - len(names) * len(_SHAPES)) < len(groups):
+            return groups[index], by
+        factors = products[index - len(groups)]
+        *others, last = (names[column] for column in factors)
+        return centred[factors].prod(0), f"the product of {', '.join(others)} and {last}"
+
+    # The product of two standard normals exceeds t with a chance of about exp(-t) / 4.
+    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n)
+    limits = np.full(naive.shape[-1], math.log(max(len(products), 1) / _FALSE_ALARM_OF_TRIPLES))
+    limits[:common] = math.log(common / _FALSE_ALARM)
+    limits = np.maximum(limits, material)
+    # Only the likeliest few are worth a variance that allows for clusters.
+    likeliest = np.argsort(limits - _bias(hosts.add(naive)))[:_SHORTLIST]
+    values, words = zip(*map(term, likeliest), strict=True)
+    scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
+    biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
+    if found := [words[j] for j in np.argsort(-biases) if biases[j] > limits[likeliest[j]]]:
+        return listing(dict.fromkeys(found), 3)
+    together = len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, clusters, material)
+    return "many covariates at once" if together else None
+
+
+def _centred(terms: np.ndarray) -> np.ndarray:
+    return terms - terms.sum(1, keepdims=True) / max(terms.shape[1], 1)  # a host may have no rows
+
+
+def _shapes(column: np.ndarray) -> np.ndarray:
+    """A centred column, and what its bends and steps add to it."""
+    shapes = _centred(np.stack([column**2, np.abs(column), *(column > COARSE_STEPS[:, None])]))
+    shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
+    return np.vstack([column, shapes * ((shapes**2).sum(1, keepdims=True) > 1e-6 * len(column))])
+
+
+def _bias(sums: np.ndarray) -> np.ndarray:
+    """From (total or variance, residual, term): z for the treatment times the largest z for the outcome."""
+    z = np.abs(sums[0]) / np.sqrt(np.maximum(sums[1], 1e-12))
+    return z[0] * z[1:].max(0)
+
+
+def _pull_together(
+    columns: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None, material: float
+) -> bool:
+    """Whether small imbalances add up, as they do when a learner shrinks every slope."""
+
+    def each() -> Iterator[np.ndarray]:
+        for own in residuals[:2]:
+            scores = within_clusters((columns * own).T.astype(float), clusters)
+            yield np.vstack([scores.sum(0), scores.T @ scores])
+
+    whitened = []
+    for sums in hosts.add(list(each())):
+        variances, axes = np.linalg.eigh(sums[1:])
+        kept = variances > 1e-6 * variances[-1]
+        whitened.append(axes[:, kept] @ (sums[0] @ axes[:, kept] / np.sqrt(variances[kept])))
+    return bool(abs(whitened[0] @ whitened[1]) > max(4 + 3 * math.sqrt(len(columns)), material))

@@ -1,0 +1,221 @@
+"""The rows that an analysis uses, coded and checked, one piece at a time."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import xxhash
+
+from jaxpn._coding.coding import MISSING, OTHER
+from jaxpn._coding.merges import AS_CODES
+from jaxpn._coding.values import labels, numbers, tally
+from jaxpn._cohort.allocation import Allocation, count_strata
+from jaxpn._cohort.request import Request
+from jaxpn._cohort.scope import Chunk, Rows, require
+from jaxpn._cohort.survey import Survey
+from jaxpn._errors import InputError
+from jaxpn._table.spelling import flag, key, quote
+from jaxpn._table.table import Table
+
+ONE_ARMED = "stratum with one arm"
+_GLIMPSED_ROWS = 2**16
+
+
+class Piece(NamedTuple):
+    """Rows in use. An array is None where the request names no column for it."""
+
+    table: Table
+    dropped: Counter[tuple[str, int]]  # people by reason and arm, which is -1 for those in neither
+    groups: dict[int, int]  # people in each subgroup, which is listed even if all of them were dropped
+    unseen: tuple[Rows, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
+    x: np.ndarray
+    y: np.ndarray
+    frequency: Any = None
+    group: Any = None  # the subgroup's number, or -1
+    is_filled: Any = None  # the outcome is missing, and counts as no event
+    weight: Any = None
+    propensity: Any = None
+    cluster: Any = None  # keys
+    fold: Any = None  # keys
+    risks: Any = None
+    stratum: Any = None  # keys
+    stratum_risks: Any = None  # (n, 2)
+
+    def take(self, rows: np.ndarray) -> "Piece":
+        arrays = {
+            name: values[rows] for name, values in self._asdict().items() if isinstance(values, np.ndarray)
+        }
+        return self._replace(table=self.table.take(rows), **arrays)
+
+
+class Cohort:
+    """All usable rows, or with `group` those of the subgroup with that number."""
+
+    def __init__(self, survey: Survey, request: Request, group: int | None = None) -> None:
+        self.survey, self.request, self.group = survey, request, group
+        self.source, self.arm, self.event = survey.scope.source, survey.arm, survey.event
+        self.columns = self.source.columns
+        self._held: list[Piece] | None = None
+        self.allocation: Allocation | None = None
+        if self.columns.strata:
+            pieces = map(self._piece, survey.scope.chunks(self.columns.names(covariates=False)))
+            self.allocation = count_strata(pieces, self.columns.cluster is not None)
+
+    def pieces(self, covariates: bool = True) -> Iterator[Piece]:
+        pieces = map(self._piece, self.survey.scope.chunks(self.columns.names(covariates)))
+        if self.source.streamed:
+            return pieces
+        self._held = self._held or list(pieces)
+        return iter(self._held)
+
+    def glimpse(self, unused: list[str]) -> Piece | None:
+        """The first piece, with these other columns too, read as codes."""
+        asks = [(name, AS_CODES) for name in unused]
+        if not self.source.streamed:
+            piece = next(self.pieces())
+            return piece._replace(table=piece.table.asking(asks))
+        for (table, frequency), _ in self.survey.scope.chunks(
+            [*self.columns.names(), *unused], _GLIMPSED_ROWS
+        ):
+            return self._piece(Chunk(Rows(table.asking(asks), frequency), {}))
+        return None
+
+    def _piece(self, chunk: Chunk) -> Piece:
+        piece = self._coded(chunk)
+        columns = self.columns
+        if min(piece.x.min(initial=0), piece.y.min(initial=0)) < 0:
+            piece = self._without_missing(piece)
+        for role, names in (("cluster", [columns.cluster]), ("stratum", columns.strata)):
+            for name in filter(None, names):
+                piece = self._drop_missing(piece, role, name, piece.table.column(name).missing())
+        if columns.weights is not None:
+            weight = numbers(piece.table, columns.weights)
+            require(piece.table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
+            piece = _drop(piece._replace(weight=weight), {"zero weight": weight == 0})
+        if columns.strata:
+            piece = piece._replace(stratum=_joint_keys(piece.table, columns.strata))
+        if (allocation := self.allocation) is not None:
+            piece = _drop(
+                piece, {ONE_ARMED: allocation.one_armed[allocation.keys.searchsorted(piece.stratum)]}
+            )
+            index = allocation.keys.searchsorted(piece.stratum)
+            piece = piece._replace(propensity=allocation.shares[index], stratum_risks=allocation.risks[index])
+        table = piece.table
+        if columns.propensity is not None:
+            piece = piece._replace(propensity=_propensity(table, columns.propensity))
+        if columns.control_risk is not None and columns.treated_risk is not None:
+            risks = [_risk(table, name) for name in (columns.control_risk, columns.treated_risk)]
+            piece = piece._replace(risks=np.stack(risks, axis=1))
+        if piece.group is not None:
+            found, index = np.unique(piece.group, return_inverse=True)
+            piece.groups.update(
+                zip(found.tolist(), tally(index, len(found), piece.frequency).tolist(), strict=True)
+            )
+            piece.groups.pop(-1, None)
+        return piece._replace(cluster=_keys(table, columns.cluster), fold=_keys(table, columns.folds))
+
+    def _coded(self, chunk: Chunk) -> Piece:
+        (table, frequency), subgroups = chunk.rows, self.survey.subgroups
+        group = None if subgroups is None else subgroups.numbers(table)
+        dropped: Counter[tuple[str, int]] = Counter()
+        if self.group is not None:
+            inside, group = group == self.group, None
+            table, frequency = table.take(inside), None if frequency is None else frequency[inside]
+        for reason, outside in chunk.outside.items() if self.group is None else ():
+            arms = np.full(outside.table.n, MISSING, np.int8)
+            with suppress(InputError):  # a bad value in a row that is left out harms no answer
+                arms = self.arm.attempt(outside.table)
+            dropped += _by_arm(reason, arms, outside.frequency)
+        groups = {} if group is None else dict.fromkeys(np.unique(group).tolist(), 0)
+        x, y = self.arm.apply(table), self.event.apply(table)
+        return Piece(table, dropped, groups, None, x, y, frequency, group)
+
+    def _without_missing(self, piece: Piece) -> Piece:
+        x, y, columns = piece.x, piece.y, self.columns
+        absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
+        for role, rows in absent.items():
+            self._refuse_missing(piece.table, role, getattr(columns, role), rows)
+        if (rows := absent["outcome"]).any():
+            frequency = None if piece.frequency is None else piece.frequency[rows]
+            if self.request.missing == "no-event":
+                piece = piece._replace(y=np.maximum(y, 0), is_filled=absent.pop("outcome"))
+            else:
+                piece = piece._replace(unseen=(Rows(piece.table.take(rows), frequency), x[rows]))
+        return _drop(
+            piece, {f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER}
+        )
+
+    def _drop_missing(self, piece: Piece, role: str, name: str, rows: np.ndarray) -> Piece:
+        self._refuse_missing(piece.table, role, name, rows)
+        return _drop(piece, {f"missing {role}": rows})
+
+    def _refuse_missing(self, table: Table, role: str, name: str, rows: np.ndarray) -> None:
+        if self.request.missing == "error" and rows.any():
+            raise InputError(
+                f"The {role} {quote(name)} is missing in {table.place(int(rows.argmax()))}. "
+                'Fill it in, or use missing="drop".'
+            )
+
+
+def _by_arm(reason: str, x: np.ndarray, frequency: np.ndarray | None) -> Counter[tuple[str, int]]:
+    people = tally(np.maximum(x, -1) + 1, 3, frequency).tolist()
+    return Counter({(reason, arm): count for arm, count in enumerate(people, -1) if count})
+
+
+def _drop(piece: Piece, reasons: dict[str, np.ndarray]) -> Piece:
+    """The one way in which a coded row leaves, so that none goes uncounted. The reasons must not overlap."""
+    reasons = {reason: rows for reason, rows in reasons.items() if rows.any()}
+    for reason, rows in reasons.items():
+        piece.dropped.update(
+            _by_arm(reason, piece.x[rows], None if piece.frequency is None else piece.frequency[rows])
+        )
+    return piece.take(np.flatnonzero(~np.any(list(reasons.values()), axis=0))) if reasons else piece
+
+
+def _propensity(table: Table, name: str) -> np.ndarray:
+    if table.column(name).kind == "text" and all(isinstance(v, str) for v in table.column(name).levels):
+        raise InputError(
+            f"Column {quote(name)} holds labels, but {flag('propensity')} takes each row's chance of being "
+            f"exposed. If the exposure was randomized within its values, name it in {flag('strata')}."
+        )
+    propensity = numbers(table, name)
+    remedy = (
+        "A propensity must lie strictly between 0 and 1, because nothing is learned of an arm that a "
+        f"person could not have been in. Correct it, or leave such rows out with {flag('where')}."
+    )
+    require(table, name, propensity, (propensity > 0) & (propensity < 1), remedy)
+    return propensity
+
+
+def _risk(table: Table, name: str) -> np.ndarray:
+    risk = numbers(table, name)
+    require(table, name, risk, (risk >= 0) & (risk <= 1), "Predictions must be risks from 0 to 1.")
+    return risk
+
+
+def _joint_keys(table: Table, names: tuple[str, ...]) -> np.ndarray:
+    joint = np.zeros(table.n, np.uint64)
+    for name in names:  # scrambled in between, so that small whole numbers cannot collide
+        joint = (joint ^ (joint >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + _keys(table, name)
+    return joint
+
+
+def _keys(table: Table, name: str | None) -> Any:
+    """An integer for each row's label that is the same in every chunk and on every host."""
+    if name is None:
+        return None
+    (codes, values), exact = labels(table, name), table.column(name).exact
+    if codes.min(initial=0) < 0:
+        raise InputError(
+            f"Column {quote(name)} is missing in {table.place(int(codes.argmin()))}, but {flag('folds')} "
+            "needs a label for every row. Fill it in, or leave the row out."
+        )
+    keys = [
+        value % 2**64
+        if isinstance(value, int)
+        else xxhash.xxh3_64_intdigest(repr(key(value, exact)).encode())
+        for value in values
+    ]
+    return np.array(keys, np.uint64)[codes]

@@ -1,0 +1,185 @@
+"""The arguments of an analysis, checked against each other before any data is read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxpn._errors import InputError
+from jaxpn._options import (
+    check_choice,
+    check_count,
+    check_level,
+    check_measure,
+    check_method,
+    check_seed,
+    is_number,
+)
+from jaxpn._table.asking import missing_codes, names_of
+from jaxpn._table.spelling import as_list, flag
+from jaxpn.learners._choice import describe
+
+MOST_FOLDS = 1000
+_MOST_NAMES = 12  # a longer list for strata= or by= holds each row's label
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`jaxpn.estimate` documents the fields."""
+
+    treatment: str
+    outcome: str
+    covariates: Any = ()
+    treated: Any = None
+    control: Any = None
+    event: Any = None
+    categorical: Any = ()
+    missing: str = "drop"
+    measure: str = "pn"
+    method: str = "score"
+    learner: Any = "auto"
+    folds: Any = 5
+    repeats: int | None = None
+    seed: int = 0
+    level: float = 0.95
+    propensity: Any = None
+    cluster: Any = None
+    weights: Any = None
+    by: Any = None
+    simultaneous: bool = False
+    predictions: Any = None
+    training_rows: int | None = None
+    device: str | None = None
+    strata: Any = None
+    where: Any = None
+    na: Any = None
+    as_written: Any = None
+    frequency: Any = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "covariates": names_of(self.covariates),
+            "categorical": names_of(self.categorical),
+            "as_written": names_of(self.as_written),
+            "where": _conditions(self.where),
+            "missing": check_choice("missing", self.missing, ("drop", "error", "no-event")),
+            "measure": check_measure(self.measure),
+            "method": check_method(self.method),
+            "seed": check_seed(self.seed),
+            "level": check_level(self.level),
+        }
+        if not self.folds_given:
+            checked["folds"] = check_count("folds", self.folds, 2, MOST_FOLDS)
+        if self.repeats is not None:
+            checked["repeats"] = check_count("repeats", self.repeats, 1, 1000)
+        if self.training_rows is not None:
+            checked["training_rows"] = check_count("training_rows", self.training_rows, 100)
+        if is_number(self.propensity):
+            if not 0 < self.propensity < 1:
+                raise InputError(
+                    f"propensity={self.propensity!r} leaves no chance of one arm. Give a number strictly "
+                    'between 0 and 1, a column, or "estimate".'
+                )
+            checked["propensity"] = float(self.propensity)
+        for name in ("strata", "by"):
+            if is_array(getattr(self, name)) and not len(getattr(self, name)):
+                checked[name] = None
+        missing_codes(self.na)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._refuse_combinations()
+
+    @property
+    def folds_given(self) -> bool:
+        return isinstance(self.folds, str) or is_array(self.folds)
+
+    @property
+    def estimates_propensity(self) -> bool:
+        return isinstance(self.propensity, str) and self.propensity == "estimate"
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.learner, str) and self.learner == "auto"
+
+    @property
+    def strata_names(self) -> tuple[Any, ...]:
+        """Empty if there are no strata, or if they are an array of labels."""
+        is_labels = is_array(self.strata) and len(self.strata) > _MOST_NAMES
+        return () if is_labels else tuple(dict.fromkeys(names_of(self.strata)))
+
+    @property
+    def by_names(self) -> tuple[Any, ...]:
+        """Empty if there are no subgroups, or if they are an array of labels."""
+        if not is_array(self.by):
+            return names_of(self.by)
+        is_short = isinstance(self.by, list | tuple) and len(self.by) <= _MOST_NAMES
+        are_names = is_short and all(isinstance(name, str) for name in self.by)
+        return tuple(self.by) if are_names and len(set(self.by)) == len(self.by) else ()
+
+    def _refuse_combinations(self) -> None:
+        if self.strata is not None and self.propensity is not None:
+            raise InputError(
+                f"{flag('strata')} cannot be combined with {flag('propensity')}: each says how likely a "
+                "person was to be exposed. Leave one out. The strata's columns may still be covariates."
+            )
+        predicted = self.predictions is not None
+        if self.estimates_propensity and not self.covariates:
+            raise InputError(
+                f'propensity="estimate" needs {flag("covariates")}: name the confounders to adjust for.'
+            )
+        if (self.repeats or 1) > 1 and (self.folds_given or predicted):
+            fixed = "predictions" if predicted else "folds"
+            raise InputError(
+                f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
+                "Leave repeats out."
+            )
+        if predicted and not self.is_auto and not self.estimates_propensity:
+            raise InputError(
+                "learner= cannot be combined with predictions=, which take its place. Leave one out."
+            )
+        if not isinstance(self.simultaneous, bool):
+            raise InputError(f"simultaneous={self.simultaneous!r}: give True or False.")
+        if self.simultaneous and self.by is None:
+            raise InputError(f"{flag('simultaneous')} needs subgroups. Name their column with {flag('by')}.")
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments as JSON types. An array of one value per row is only mentioned."""
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in ("folds", "propensity", "cluster", "weights", "frequency", "predictions"):
+            if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
+                settings[name] = "(an array)"
+        if self.strata is not None:
+            settings["strata"] = self.strata_names or "(an array)"
+        if is_array(self.by):
+            settings["by"] = self.by_names or "(an array)"
+        return {
+            name: _plain(value) for name, value in (settings | {"learner": describe(self.learner)}).items()
+        }
+
+
+def is_array(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def is_name_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(v, str) for v in value)
+
+
+def _conditions(where: Any) -> dict[str, list[Any]] | None:
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(
+            f"where= must map columns to values or comparisons, such as {{'SAFFL': 'Y', 'age': '>=18'}}, not "
+            f"be a {type(where).__name__}."
+        )
+    return {name: as_list("where", wanted) for name, wanted in (where or {}).items()} or None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0:
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    finite = not isinstance(value, float) or np.isfinite(value)
+    return value if finite and isinstance(value, str | int | float | None) else str(value)

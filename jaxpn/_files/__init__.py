@@ -1,0 +1,1 @@
+"""From bytes or a frame to a table: formats, encodings and dialects. Nothing here imports JAX."""

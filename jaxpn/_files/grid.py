@@ -1,0 +1,69 @@
+"""From rows of text cells, as a delimited file or a sheet holds them, to a table."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from jaxpn._errors import InputError
+from jaxpn._files.habits import Row
+from jaxpn._files.headers import HEAD_ROWS, Header
+from jaxpn._table.asking import Ask
+from jaxpn._table.cells import Conventions, NumberCell, factorize, text_column
+from jaxpn._table.column import Column
+from jaxpn._table.numerals import decimal_evidence, parse_number
+from jaxpn._table.spelling import tidy
+from jaxpn._table.table import Loader, Places, Table
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip()
+
+
+def data_rows(header: Header, rows: Sequence[Row], name: str, notes: list[str]) -> list[Row]:
+    """The rows below the header, without repeats of it."""
+    repeats = [row.cells for row in header.rows]
+    kept = [row for row in rows if row.cells not in repeats]
+    if len(kept) < len(rows):
+        notes.append(f"{len(rows) - len(kept):,} repeats of the row of column names were skipped.")
+    if not kept:
+        raise InputError(f"{name} has column names but no rows of data. Check the export.")
+    return kept
+
+
+def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Conventions:
+    """The conventions, with the decimal mark that the first rows' columns of numbers use."""
+    marks: Counter[str] = Counter()
+    if conventions.decimal is None:
+        for cells in zip(*(row.cells for row in rows[:HEAD_ROWS]), strict=False):
+            texts = {"0" if type(cell) is NumberCell else tidy(cell) for cell in cells}
+            votes = decimal_evidence(texts)[0]
+            mark = max(votes, key=votes.__getitem__)
+            if votes[mark] and 2 * sum(parse_number(t, mark, None) is not None for t in texts) > len(texts):
+                marks[mark] += 1
+    if len(marks) == 1 or (marks and conventions.point_is_usual):
+        return replace(conventions, shown_decimal=max(marks))  # of both marks, the point
+    return conventions
+
+
+def grid_table(
+    names: Sequence[str], header: Header, rows: Sequence[Row], places: Places, conventions: Conventions
+) -> Table:
+    """A table over rows that each have a cell for every name."""
+
+    def load(position: int, ask: Ask) -> Column:
+        cells = factorize(row.cells[position] for row in ask.pick(rows))
+        return text_column(names[position], *cells, conventions.asked(ask))
+
+    loaders = [partial(load, position) for position in range(len(names))]
+    return Table(titled(names, header, loaders), places, notes=conventions.notes)
+
+
+def titled(names: Sequence[str], header: Header, loaders: Sequence[Loader]) -> list[tuple[str, Loader]]:
+    """Named loaders whose columns carry the header's labels."""
+    titles = dict(zip(map(tidy, header.cells), header.titles, strict=False))
+
+    def load(name: str, loader: Loader, ask: Ask) -> Column:
+        return replace(loader(ask), title=titles[name]) if titles.get(name, name) != name else loader(ask)
+
+    return [(name, partial(load, name, loader)) for name, loader in zip(names, loaders, strict=True)]

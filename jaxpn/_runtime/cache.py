@@ -1,0 +1,97 @@
+"""Compiled programs on disk. A hit skips tracing too, which JAX's own cache cannot.
+
+An entry is a checksum and a pickle. Any entry that cannot be read or written is simply compiled again.
+"""
+
+import os
+import pickle
+import platform
+from collections.abc import Hashable
+from contextlib import suppress
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import xxhash
+from jax.experimental import serialize_executable
+
+from jaxpn._runtime.atomic import write_atomically
+from jaxpn._runtime.settings import default_device, versions
+
+_MOST_ENTRIES = 200
+
+
+def cache_folder() -> Path | None:
+    """A folder that only this user can write to, since its entries are code; or None."""
+    named = os.environ.get("JAXPN_CACHE")
+    if named == "off":
+        return None
+    try:
+        folder = Path(named or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpn")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+class DiskStore:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @cached_property
+    def _stamp(self) -> bytes:
+        """Whatever else could change a program: our source, the libraries, their flags and the hardware."""
+        digest = xxhash.xxh3_128()
+        for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+            digest.update(path.read_bytes())
+        features = platform.processor() if platform.system() != "Linux" else ""
+        with suppress(OSError), open("/proc/cpuinfo") as file:
+            features = next((line for line in file if line.startswith(("flags", "Features"))), "")
+        flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+        devices = [(device.device_kind, device.client.platform_version) for device in jax.local_devices()]
+        digest.update(repr((versions(), platform.machine(), features, flags, devices)).encode())
+        return digest.digest()
+
+    def _path(self, key: Hashable) -> Path | None:
+        spelled = repr(key)
+        if "Mesh(" in spelled or jax.process_count() > 1:
+            return None
+        return self._folder / f"{xxhash.xxh3_128(self._stamp + spelled.encode()).hexdigest()}.program"
+
+    def load(self, key: Hashable) -> Any | None:
+        path, device = self._path(key), default_device()
+        with suppress(Exception):
+            content = path.read_bytes() if path else b""
+            if path and content[:16] == _checksum(path, content[16:]):
+                with suppress(OSError):
+                    path.touch()
+                if b"lapack_" in content:
+                    _load_lapack()
+                code, inputs, outputs = pickle.loads(content[16:])
+                load = serialize_executable.deserialize_and_load
+                return load(code, inputs, outputs, backend=device.client, execution_devices=[device])
+        return None
+
+    def save(self, key: Hashable, executable: Any) -> None:
+        with suppress(Exception):
+            if path := self._path(key):
+                content = pickle.dumps(serialize_executable.serialize(executable))
+                write_atomically(path, _checksum(path, content) + content)
+                entries = sorted(self._folder.glob("*.program"), key=lambda entry: -entry.stat().st_mtime)
+                for entry in entries[_MOST_ENTRIES:]:
+                    entry.unlink()
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX binds LAPACK while it lowers a call to it. Without that, a stored program calls a null pointer."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return xxhash.xxh3_128(path.name.encode() + content).digest()

@@ -1,0 +1,143 @@
+"""Top-level programs are compiled ahead of time, so that several can compile at once or come from disk."""
+
+import gc
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from threading import Lock, Thread
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
+
+from jaxpn._runtime.settings import default_device, on_cpu, running
+
+_MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
+_rehearsal: ContextVar[list[str] | None] = ContextVar("rehearsal", default=None)
+
+
+class Store(Protocol):
+    def load(self, key: Hashable) -> Any | None: ...
+
+    def save(self, key: Hashable, executable: Any) -> None: ...
+
+
+class _Entry(NamedTuple):
+    executable: Future[Any]
+    outputs: Any  # their shapes and types
+
+
+class Program:
+    """A function of arrays, in which every keyword argument is static. It runs with float64 enabled.
+
+    Args:
+        effort: LLVM's optimization level on a CPU. A program that runs in a millisecond repays none.
+    """
+
+    store: Store | None = None  # the command line keeps executables on disk
+
+    def __init__(self, function: Callable[..., Any], effort: int = 2) -> None:
+        self.function, self.effort = function, effort
+        self._entries: dict[Hashable, _Entry] = {}
+        self._lock = Lock()
+        register_backend_cache(self, function.__name__)
+
+    def cache_clear(self) -> None:
+        """Called by `jax.clear_caches`."""
+        self._entries = {}
+
+    @running()
+    def __call__(self, *arrays: Any, **static: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+        types = tuple(map(_type_of, leaves))
+        key = self.function.__name__, tuple(static.items()), tree, types, default_device()
+        started = _rehearsal.get()
+        with self._lock:
+            entry = self._entries.pop(key, None)
+            if entry is None or (entry.executable.done() and entry.executable.exception()):
+                entry = self._start(key, arrays, static)
+                if started is not None:
+                    started.append(self.function.__name__)
+            self._entries[key] = entry  # last, as the most recently used
+            if len(self._entries) > _MOST_EXECUTABLES:
+                del self._entries[next(iter(self._entries))]
+        if started is not None:
+            return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), entry.outputs)
+        return entry.executable.result()(*arrays)
+
+    def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
+        store, future = self.store, Future[Any]()
+        if store is not None and (stored := store.load(key)) is not None:
+            future.set_result(stored)
+            return _Entry(future, stored.out_info)
+        with _collector_paused():
+            lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
+        options = _options(self.effort)
+
+        def finish() -> None:
+            try:
+                executable = lowered.compile(options)
+                if store is not None:
+                    store.save(key, executable)
+                future.set_result(executable)
+            except BaseException as error:
+                future.set_exception(error)
+
+        # Compiling frees the interpreter, which meanwhile traces the next program or hears Ctrl-C.
+        Thread(target=finish).start()
+        return _Entry(future, lowered.out_info)
+
+
+@contextmanager
+def rehearsal() -> Iterator[list[str]]:
+    """Inside, a program starts to compile and returns zeros. Yields the names of those that were new."""
+    started: list[str] = []
+    token = _rehearsal.set(started)
+    try:
+        yield started
+    finally:
+        _rehearsal.reset(token)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that it sets off full collections, which scan every loaded module."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _type_of(leaf: Any) -> Hashable:
+    kind = jax.typeof(leaf)
+    spread = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if spread else None
+
+
+def _options(effort: int) -> dict[str, Any]:
+    return {"xla_backend_optimization_level": effort, **_cpu_options()} if on_cpu() else {}
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
+    options: dict[str, Any] = {
+        "xla_cpu_parallel_codegen_split_count": 2,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            if "INVALID_ARGUMENT" not in str(error):  # a passing fault says nothing about the options
+                raise
+            options.popitem()
+    return options

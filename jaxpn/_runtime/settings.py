@@ -1,0 +1,110 @@
+"""The devices, settings and versions that a run uses."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpn._errors import InputError
+from jaxpn._options import check_choice
+from jaxpn._runtime.forking import refuse_if_forked
+from jaxpn._version import __version__
+
+
+class Debugging(NamedTuple):
+    """The checks that the user asked for along with `jax.disable_jit`."""
+
+    nans: bool
+    infs: bool
+
+
+_asked: ContextVar[Debugging | None] = ContextVar("debugging")
+# JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
+_SETTINGS = {
+    "default_prng_impl": "threefry2x32",
+    "threefry_partitionable": True,
+    "legacy_prng_key": "allow",
+    "debug_key_reuse": False,
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "default_matmul_precision": None,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    "debug_nans": False,
+    "debug_infs": False,
+    "disable_jit": False,
+}
+
+
+def debugging() -> Debugging | None:
+    """None unless the user has disabled jit. `own_settings` does not hide it."""
+    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return _asked.get(Debugging(jax.debug_nans.value, jax.debug_infs.value) if is_disabled else None)
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """The settings that jaxpn is written for, on this thread. It may be inside the user's `jit`."""
+    refuse_if_forked()
+    with ExitStack() as stack:
+        stack.callback(_asked.reset, _asked.set(debugging()))
+        for name, value in _SETTINGS.items():
+            if getattr(jax.config, f"jax_{name}") not in (value, None):
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+@contextmanager
+def running(device: Any = None) -> Iterator[None]:
+    """All JAX work but `core` happens in here: `own_settings`, float64, no ambient mesh, and one device.
+
+    A thread inherits none of this, so each enters it anew.
+    """
+    with own_settings(), jax.enable_x64(True), ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        if device is not None:
+            stack.enter_context(jax.default_device(device))
+        yield
+
+
+def local_devices(device: str | None) -> list[Any]:
+    """This host's devices of one kind: by default, of JAX's preferred kind."""
+    if device is None:
+        return jax.local_devices()
+    try:
+        return jax.local_devices(backend=check_choice("device", device, ("cpu", "gpu", "cuda", "tpu")))
+    except RuntimeError as error:
+        raise InputError(
+            f'device={device!r}: JAX finds no such device here. Use "cpu", or install the support for it; '
+            'for NVIDIA GPUs, in a jaxpn checkout: pip install ".[cuda]"'
+        ) from error
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_cpu() -> bool:
+    return default_device().platform == "cpu"
+
+
+def runtime(device: str | None) -> dict[str, Any]:
+    devices = local_devices(device)
+    return {
+        "device": devices[0].device_kind,
+        "devices": len(devices),
+        "processes": jax.process_count(),
+        "precision": {"training": "float32", "inference": "float64"},
+    }
+
+
+def versions() -> dict[str, str]:
+    packages = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
+    return {"jaxpn": __version__, "python": platform.python_version(), **packages}
