@@ -5,7 +5,6 @@ from typing import Any
 
 from jaxpn._errors import InputError
 
-MEASURE_NAMES = ("pn", "ps", "prevented", "preventable", "pns")
 METHODS = ("score", "wald")
 
 
@@ -13,10 +12,6 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}={value!r} is not known. Use one of: {', '.join(choices)}.")
     return value
-
-
-def check_measure(measure: Any) -> str:
-    return check_choice("measure", measure, MEASURE_NAMES)
 
 
 def check_method(method: Any) -> str:

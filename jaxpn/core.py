@@ -9,7 +9,6 @@ It checks no data. It infers in float64 under `jax.enable_x64(True)`, and in flo
 (2,)
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,16 +16,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpn import _crossfit as crossfit
+from jaxpn._coding.plans import scale_of
 from jaxpn._errors import InputError
+from jaxpn._estimands.causation import as_estimand
+from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference import intervals
-from jaxpn._inference.bounds import Bounds, summarize
+from jaxpn._inference.bounds import Bounds, Terms, ratio, summarize
 from jaxpn._inference.intervals import Limits
-from jaxpn._inference.scores import Estimand, Observed, ratio_influence, ratio_terms, row_scores
-from jaxpn._options import check_count, check_measure, check_method
+from jaxpn._inference.scores import Observed, rules
+from jaxpn._inference.sums import score_columns
+from jaxpn._options import check_choice, check_count, check_method
 from jaxpn._runtime.settings import own_settings
-from jaxpn.learners._base import Learner, is_traceable
+from jaxpn._steps import fit, merge, prepare, score
+from jaxpn._steps.folds import arm_totals
+from jaxpn._steps.records import Block, Models, Plan, Split
+from jaxpn.learners._base import is_traceable
 from jaxpn.learners._choice import as_learner
+from jaxpn.learners._screened import unseen_bias
 
 __all__ = [
     "Bounds",
@@ -67,23 +73,24 @@ def estimate(
     method: str = "score",
     folds: int = 5,
     repeats: int | None = None,
-    propensity: ArrayLike | None = None,
+    propensity: ArrayLike | str | None = None,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
 ) -> Fit:
     """Cross-fitted bounds from a 0/1 treatment `x`, a 0/1 outcome `y` and (n, d) covariates `v`.
 
-    `propensity` is the known chance of treatment, one number or one per row; by default it is the treated
-    share. The other keywords are those of `jaxpn.estimate`, and are static. The key `jax.random.key(s)`
-    gives the folds of `seed=s`.
+    `propensity` is the known chance of treatment, one number or one per row, or "estimate"; by default it is
+    the treated share. `weights` are sampling weights, and `cluster` holds whole numbers. The other keywords
+    are those of `jaxpn.estimate`, and are static. The key `jax.random.key(s)` gives the folds of `seed=s`.
     """
-    x, v = jnp.asarray(x), jnp.asarray(v, float)
-    v = v.reshape(len(v), -1)
-    repeats = crossfit.default_repeats(len(x), method) if repeats is None else repeats
-    traced = any(isinstance(a, jax.core.Tracer) for a in (key, x, y, v, propensity))
-    learner, static = as_learner(learner, traced=traced), _static(method, folds, repeats)
-    run = _compiled if is_traceable(learner) else _estimate
-    return run(
-        key, x, jnp.asarray(y), v, None, propensity, _estimand(measure, propensity), learner=learner, **static
-    )
+    v = jnp.asarray(v, float)
+    estimated = isinstance(propensity, str) and bool(check_choice("propensity", propensity, ("estimate",)))
+    rows = _Rows.of(x, y, v.reshape(len(v), -1), None, None if estimated else propensity, weights, cluster)
+    traced = any(isinstance(a, jax.core.Tracer) for a in (key, *rows))
+    repeats = prepare.default_repeats(len(v), method) if repeats is None else repeats
+    asked, pieces = _asked(rows, measure, method, folds, repeats, estimated)
+    plan = prepare.plan(as_learner(learner, traced=traced), len(v), rows.v.shape[1], asked)
+    return (_compiled if is_traceable(plan.learner) else _run)(key, rows, pieces, plan, method)
 
 
 @own_settings()
@@ -96,14 +103,16 @@ def from_risks(
     method: str = "score",
     folds: int = 5,
     propensity: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
 ) -> Fit:
     """Bounds from your own (n, 2) out-of-fold risks. `raw` and `se` are differentiable in the risks.
 
     Only `method="wald"` uses `folds`: it deals the rows out as `estimate` does with `jax.random.key(0)`.
     """
-    x, static = jnp.asarray(x), _static(method, folds, 1)
-    arguments = jnp.zeros((len(x), 0)), jnp.asarray(risks), propensity, _estimand(measure, propensity)
-    return _compiled(jax.random.key(0), x, y, *arguments, learner=None, **static)
+    rows = _Rows.of(x, y, None, risks, propensity, weights, cluster)
+    plan, pieces = _asked(rows, measure, method, folds, 1, False)
+    return _compiled(jax.random.key(0), rows, pieces, plan, method)
 
 
 @own_settings()
@@ -111,24 +120,46 @@ def influence_values(
     x: ArrayLike, y: ArrayLike, risks: ArrayLike, *, measure: str = "pn", propensity: ArrayLike | None = None
 ) -> Array:
     """The (n, 2) estimated influence of each row on the lower and the upper bound: Theorem 1's EIFs."""
-    x, y, risks = (jnp.asarray(a, float) for a in (x, y, risks))
-    estimand, rate = _estimand(measure, propensity), x.mean() if propensity is None else propensity
-    scores = row_scores(Observed(x, y, risks[:, 0], risks[:, 1], jnp.asarray(rate)), estimand)
-    numerators, denominator = ratio_terms(scores, estimand)
-    bounds = numerators.mean(1, keepdims=True) / denominator.mean()
-    return ratio_influence(numerators, denominator[None], bounds, denominator.mean()).T
+    rows = _Rows.of(x, y, None, risks, propensity, None, None)
+    return _influence(rows, as_estimand(measure).pieces(rows.varies))
 
 
-def _static(method: str, folds: int, repeats: int) -> dict[str, Any]:
-    folds, repeats = check_count("folds", folds, 2), check_count("repeats", repeats, 1)
-    return {"method": check_method(method), "folds": folds, "repeats": repeats}
+class _Rows(NamedTuple):
+    x: Any
+    y: Any
+    v: Any
+    risks: Any
+    propensity: Any
+    weights: Any
+    cluster: Any
+
+    @classmethod
+    def of(cls, *arrays: Any) -> "_Rows":
+        if isinstance(propensity := cls(*arrays).propensity, str):
+            raise InputError(f"propensity={propensity!r} needs covariates. Give numbers, or use estimate.")
+        return cls(*(None if array is None else jnp.asarray(array) for array in arrays))
+
+    @property
+    def varies(self) -> bool:
+        return self.propensity is not None and self.propensity.ndim > 0
 
 
-def _estimand(measure: str, propensity: ArrayLike | None) -> Estimand:
-    if isinstance(propensity, str):
-        raise InputError(f"propensity={propensity!r}: the pure layer takes numbers. Use jaxpn.estimate.")
-    varies = propensity is not None and jnp.ndim(propensity) > 0
-    return Estimand.of(check_measure(measure), "known" if varies else "randomized")
+def _asked(
+    rows: _Rows, measure: Any, method: str, folds: int, repeats: int, estimated: bool
+) -> tuple[Plan, Pieces]:
+    pieces = as_estimand(measure).pieces(rows.varies or estimated, estimated)
+    counts = check_count("folds", folds, 2), check_count("repeats", repeats, 1), pieces.cells
+    uneven = rows.varies or estimated or rows.weights is not None
+    return Plan(None, check_method(method), *counts, rows.risks is not None, estimated, uneven), pieces
+
+
+@jax.jit
+def _influence(rows: _Rows, pieces: Pieces) -> Array:
+    x, y, risks = (jnp.asarray(a, float) for a in (rows.x, rows.y, rows.risks))
+    observed = Observed(x, y, list(risks.T), x.mean() if rows.propensity is None else rows.propensity)
+    scores = jnp.stack(score_columns(observed, observed, rules(observed.chances, pieces), pieces), axis=1)
+    influence = ratio(Terms.of(pieces).ruled, scores.mean(0))[1]
+    return jnp.matmul(scores, influence.T, precision="highest") * jnp.array([1, -1])
 
 
 def _unsharded(values: Any) -> Any:
@@ -137,58 +168,68 @@ def _unsharded(values: Any) -> Any:
     return jax.sharding.reshard(values, jax.sharding.PartitionSpec()) if is_sharded else values
 
 
-def _estimate(
-    key: Array,
-    x: Array,
-    y: Array,
-    v: Array,
-    risks: Array | None,
-    propensity: ArrayLike | None,
-    estimand: Estimand,
-    *,
-    learner: Learner | None,
-    method: str,
-    folds: int,
-    repeats: int,
-) -> Fit:
-    x, y, v, risks, propensity = jax.tree.map(_unsharded, (x, y, v, risks, propensity))
-    n, treated = len(x), x > 0
-    x, y = treated.astype(float), jnp.asarray(y, float)
-    varies = propensity is not None and jnp.ndim(propensity) > 0
-    known = jnp.broadcast_to(jnp.asarray(x.mean() if propensity is None else propensity, float), n)
-
-    def pad(values: Array) -> Array:
-        widths = [(0, crossfit.padded_length(n) - n)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, widths)
-
-    treated_so_far = jnp.cumsum(treated, dtype=jnp.int32)
-    controls = n - treated_so_far[-1]
-    unit = pad(
-        jnp.where(treated, controls + treated_so_far - 1, jnp.arange(n, dtype=jnp.int32) - treated_so_far)
+def _padded(values: Array) -> Array:
+    return jnp.pad(
+        values, [(0, prepare.padded_length(len(values)) - len(values))] + [(0, 0)] * (values.ndim - 1)
     )
-    split = crossfit.Split(jax.random.key_data(key), jnp.array([0, controls, n], jnp.int32), False)
-    spread = v.std(0, keepdims=True)
-    scaled = (v - v.mean(0, keepdims=True)) / jnp.where(spread > 0, spread, 1)
-    block = crossfit.Block(pad(scaled), pad(x), pad(y), pad(jnp.ones(n)), unit, unit, pad(known))
 
-    if learner is None:
-        models = crossfit.Models(crossfit.given_risks(pad(risks), 1), None)  # type: ignore[arg-type]
-    else:
-        fitted, _ = crossfit.fit_splits(split, block, learner=learner, folds=folds, repeats=repeats)
-        models = crossfit.Models(crossfit.precomputed(learner, fitted.outcome, block.v), None)
 
-    arms, fold_rate = None, jnp.full((repeats, folds), known[0])
-    if method == "wald":
-        arms = crossfit.arm_totals(split, block, folds=folds, repeats=repeats)
-        fold_rate = crossfit.training_rates(arms) if propensity is None else fold_rate
-    weights = jnp.stack(crossfit.standardizing_weights(x, known, estimand))
-    arm_risks = (weights * y[None]).sum(1) / weights.sum(1)
-    nuisance = crossfit.Nuisance(estimand, fold_rate, x.mean(), varies, arm_risks, jnp.zeros(2))
-    static: dict[str, Any] = {"learner": learner, "folds": folds, "method": method, "uneven": varies}
-    scored = crossfit.score_splits(split, block, models, nuisance, keep_rows=True, **static)
-    found = summarize(scored.sums, arms, estimand, not varies, None, method=method)
+def _numbered(key: Array, rows: _Rows) -> tuple[Block, Split, Array]:
+    """The padded block, its split, and each arm's people. A row of weight 0 is padding too."""
+    n, x = len(rows.x), (rows.x > 0).astype(jnp.int32)
+    weight = jnp.ones(n) if rows.weights is None else rows.weights.astype(float)
+    used, v = weight > 0, rows.v
+    people = jnp.stack([(used & (x == arm)).sum(dtype=jnp.int32) for arm in (0, 1)])
+    unit, sizes = jnp.maximum(prepare.row_units(x, 0, people[0], used), 0), people
+    if rows.cluster is not None:
+        codes = jnp.unique(rows.cluster, size=n, return_inverse=True)[1]
+        present = prepare.add_at(jnp.zeros((2, n), bool), n * x + codes, used)
+        units, sizes = prepare.cluster_units(present[0] + 2 * present[1])
+        unit = units[codes]
+    if v is not None:
+        inside = None if rows.weights is None else used[:, None]
+        mean, spread = v.mean(0, where=inside), v.std(0, where=inside)
+        v = (v - mean) / jnp.where(spread > 0, scale_of(mean, spread), 1)
+    known = rows.propensity if rows.varies else jnp.zeros(n)
+    block = Block(v, x, rows.y.astype(float), weight / weight.sum() * people.sum(), unit, unit, known)
+    return jax.tree.map(_padded, block), prepare.split(jax.random.key_data(key), sizes), people
+
+
+def _run(key: Array, rows: _Rows, pieces: Pieces, plan: Plan, method: str) -> Fit:
+    rows = jax.tree.map(_unsharded, rows)
+    (block, split, people), n, clustered = _numbered(key, rows), len(rows.x), rows.cluster is not None
+    x, y, weight = block.x[:n], block.y[:n].astype(int), block.weight[:n]
+    mass = standardized = prepare.cell_totals(x, y, weight, plan.cells)
+    if rows.varies:
+        standardized = prepare.cell_totals(
+            x, y, weight * prepare.standardized(x, rows.propensity, pieces), plan.cells
+        )
+    arms = (
+        arm_totals(split, block, **plan.static("folds", "repeats", "cells"))
+        if plan.method == "wald"
+        else None
+    )
+    design = prepare.arm_chances(standardized), None if rows.varies else rows.propensity, rows.varies
+    nuisance = prepare.nuisance(plan, pieces, people, mass.sum(1), *design, arms)
+
+    models = (
+        Models(None, None) if plan.learner is None else fit.fit(split, block, **plan.static(*fit.STATIC))[0]
+    )
+    computed = score.outside(plan, models, block.v, jax.tree.map(_padded, rows.risks))
+    scored = score.score(
+        split, block, models, computed, nuisance, **plan.static(*score.STATIC), clustered=clustered
+    )
+    nothing = jax.tree.map(jnp.asarray, merge.nothing(plan, pieces, n if clustered else None))
+    with jax.default_matmul_precision("highest"):
+        clusters = merge.clusters_of(merge.merge(nothing, block, scored))[0]
+        is_even = jnp.ptp(jnp.where(weight > 0, weight, weight.max())) == 0
+        simple = is_even & (not (rows.varies or plan.estimated or clustered))
+        bias = unseen_bias(models.treatment)
+        found = summarize(
+            scored.sums, arms, pieces, simple, clusters, bias, method=method, fitted=plan.adjusted
+        )
     delta = jnp.stack([found.no_covariates.raw[0], found.no_covariates.se[0]])
-    return Fit(found.bounds, found.no_covariates, jnp.stack([delta, found.monotone]), scored.risks.T[:n])
+    return Fit(found.bounds, found.no_covariates, jnp.stack([delta, found.monotone]), scored.risks.T[:n, :2])
 
 
-_compiled = partial(jax.jit, static_argnames=("learner", "method", "folds", "repeats"))(_estimate)
+_compiled = jax.jit(_run, static_argnames=("plan", "method"))

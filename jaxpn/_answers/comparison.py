@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from jaxpn._answers.result import Result
+from jaxpn._answers.result import Result, answers, write_report
 from jaxpn._errors import InputError
 from jaxpn._report import page, text, tidy
 
@@ -23,26 +23,26 @@ class Comparison:
 
     def table(self) -> "pl.DataFrame":
         """A tidy table: one row for each result, and one for each of its subgroups."""
-        return tidy.frame(self.results)
+        return tidy.frame(answers(self.results))
 
     def plot(self) -> "Figure":
         """Every result's bounds and interval against the 50% line."""
-        from jaxpn._report.plots import bars, forest
+        from jaxpn._report.plots import overview
 
-        return forest(bars(self.results))
+        return overview(answers(self.results))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with an overview, then each result in full."""
-        page.write_report(self.results, path)
+        write_report(self.results, path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return compare, (dict(self.results),)  # a read-only mapping does not pickle
 
     def __repr__(self) -> str:
-        return text.describe_all(self.results)
+        return text.describe_all(answers(self.results))
 
     def _repr_html_(self) -> str:
-        return page.comparison_fragment(self.results)
+        return page.comparison_fragment(answers(self.results))
 
 
 def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
@@ -52,7 +52,9 @@ def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
     )
     if not listed or not all(isinstance(result, Result) for result in listed):
         raise InputError("compare takes a list or a mapping of results from jaxpn.estimate or from_counts.")
-    labels = list(map(str, results)) if isinstance(results, Mapping) else [r._wording.event for r in listed]
+    labels = (
+        list(map(str, results)) if isinstance(results, Mapping) else [r._origin.wording.event for r in listed]
+    )
     if len(set(labels)) < len(labels):
         labels = [f"{number}. {label}" for number, label in enumerate(labels, 1)]
     return Comparison(MappingProxyType(dict(zip(labels, listed, strict=True))))

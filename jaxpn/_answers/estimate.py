@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpn._answers.result import Result
+from jaxpn._answers.result import Origin, Result
 from jaxpn._checks.cautions import DROPPED
-from jaxpn._cohort.census import Unanswerable
+from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.request import Request
+from jaxpn._cohort.requirements import Unanswerable
 from jaxpn._cohort.source import Source
 from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
-from jaxpn._inference.scores import MEASURES
-from jaxpn._options import check_counts, check_level, check_measure, check_method
-from jaxpn._report.phrases import Wording
+from jaxpn._estimands.causation import named
+from jaxpn._options import check_counts, check_level, check_method
+from jaxpn._report.records import Wording
 from jaxpn._runtime import hosts
 from jaxpn._runtime.settings import runtime, versions
 from jaxpn._table.spelling import quote
@@ -126,17 +127,17 @@ def from_counts(
     0.248895
     """
     pairs = {"control": check_counts("control", control), "treated": check_counts("treated", treated)}
-    options = {"measure": check_measure(measure), "method": check_method(method), "level": check_level(level)}
+    estimand = named(measure)
+    options = {"measure": measure, "method": check_method(method), "level": check_level(level)}
     counts = np.array([(total - events, events) for events, total in pairs.values()])
-    x, y = MEASURES[measure]
-    if measure != "pns" and counts[x, y] == 0:
-        arm, who = list(pairs)[x], "exposed cases" if measure == "pn" else "such people"
+    if not estimand.pieces().crude_denominator(counts) > 0:
+        arm = list(pairs)[estimand.x]
         raise InputError(
-            f"There are no {who}: {arm}={pairs[arm]} has nobody {('without', 'with')[y]} the outcome, and "
-            f"{measure} is a share of those. Check the counts, or choose another measure."
+            f"There are no {estimand.cases}: {arm}={pairs[arm]} has nobody {('without', 'with')[estimand.y]} "
+            f"the outcome, and {measure} is a share of those. Check the counts, or choose another measure."
         )
     settings = {name: list(pair) for name, pair in pairs.items()} | options | {"versions": versions()}
-    result = Result._of(analyse_counts(counts, measure, method), Wording(), settings)
+    result = Result._of(analyse_counts(counts, estimand, method), Origin(settings))
     _announce(result.warnings)
     return result
 
@@ -155,13 +156,13 @@ def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     if cohort.source.streamed or jax.process_count() > 1:
         raise InputError("one_step needs every row in one process's memory. Load them with jaxpn.read.")
     analysis = analyse(cohort)
-    (piece,), census, risks = cohort.pieces(), analysis.census, analysis.risks
-    assert census is not None and risks is not None
-    propensity = (census.rate or census.share) if piece.propensity is None else piece.propensity
-    if analysis.clipping:
-        propensity = risks[:, 2].clip(*analysis.clipping["limits"])
-    _announce(analysis.data_warnings)
-    return CrossFitted(piece.x, piece.y, risks[:, :2], propensity, tuple(analysis.data_warnings))
+    (batch,), fit = cohort.batches(), analysis.fit
+    assert fit is not None and fit.risks is not None
+    propensity = (fit.census.rate or fit.census.share) if batch.propensity is None else batch.propensity
+    if fit.clipping:
+        propensity = fit.risks[:, 2].clip(*fit.clipping["limits"])
+    _announce(analysis.review.of_data)
+    return CrossFitted(batch.x, batch.y, fit.risks[:, :2], propensity, analysis.review.of_data)
 
 
 def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
@@ -174,25 +175,37 @@ def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
 
 
 def _result(cohort: Cohort, analysis: Analysis) -> Result:
-    request, survey = cohort.request, cohort.survey
+    request, survey, source, arm, event = (
+        cohort.request,
+        cohort.survey,
+        cohort.source,
+        cohort.arm,
+        cohort.event,
+    )
     settings = request.settings()
-    if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
-        settings["repeats"] = analysis.repeats
-    settings |= {"data": analysis.identity, "runtime": runtime(request.device), "versions": versions()}
+    if analysis.fit and (
+        request.by is None or cohort.group is not None
+    ):  # otherwise each subgroup chooses its own
+        settings["repeats"] = analysis.fit.plan.repeats
+    settings |= {"data": source.identify(), "runtime": runtime(request.device), "versions": versions()}
     group = survey.subgroups.describe(cohort.group) if survey.subgroups and cohort.group is not None else None
     where = " and ".join(
         f"({own.one})" if " or " in own.one and len(survey.scope.conditions) > 1 else own.one
         for own in survey.scope.conditions
     )
     titles = tuple((name, title) for name, title in survey.titles.items() if title)
-    wording = Wording(cohort.arm.one, cohort.arm.zero, cohort.event.one, group, where or None, titles)
-    return Result._of(analysis, wording, settings)
+    wording = Wording(arm.one, arm.zero, event.one, group, where or None, titles)
+    values = {"exposed": arm.summary(1), "control": arm.summary(0), "other_arms": arm.summary(OTHER)}
+    values |= {"event": event.summary(1), "non_event": event.summary(0)}
+    return Result._of(
+        analysis, Origin(settings, wording, values, tuple(source.table.asks.items()), source.paths)
+    )
 
 
 def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
     subgroups = cohort.survey.subgroups
-    assert analysis.census is not None and subgroups is not None
-    sizes, name = analysis.census.groups, subgroups.names
+    assert analysis.fit is not None and subgroups is not None
+    sizes, name = analysis.fit.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")

@@ -1,7 +1,7 @@
 """Bounds for individuals, from the fitted risks."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxpn._answers.summaries import quantile
 from jaxpn._checks import odds_ratio
-from jaxpn._coding.encoder import Encoder
-from jaxpn._crossfit import padded_length
+from jaxpn._cohort.sample import float_type
 from jaxpn._engine import programs
-from jaxpn._engine.analysis import Analysis
-from jaxpn._engine.scoring import BLOCK_ROWS
-from jaxpn._engine.training import float_type
+from jaxpn._engine.analysis import Analysis, Fit
+from jaxpn._engine.runner import BLOCK_ROWS
 from jaxpn._errors import AnalysisWarning, InputError
+from jaxpn._estimands.estimand import Estimand
 from jaxpn._files.reading import as_table
-from jaxpn._inference.scores import Estimand, conditional_bounds
 from jaxpn._report.phrases import confidence
+from jaxpn._report.text import columns, paragraph
+from jaxpn._steps.prepare import padded_length
+from jaxpn._table.asking import Ask
 from jaxpn._table.table import Table
 from jaxpn.learners._base import is_traceable, predict_each
 
@@ -31,7 +32,7 @@ _ONE_ODDS_RATIO = (
     "estimates give everyone the same odds ratio. The intervals do not assume that."
 )
 _FIELDS = ("lower", "upper", "control_risk", "treated_risk")
-_SHOWN = 20
+_SHOWN, _REPORTED = 20, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,17 +53,20 @@ class Prediction:
         return self._limits[:, 0].copy(), self._limits[:, 1].copy()
 
     def to_dict(self) -> dict[str, Any]:
-        columns = {name: getattr(self, name).tolist() for name in _FIELDS}
-        columns |= {"interval": self._limits.tolist(), "level": self.level}
-        return columns | {"caveat": CAVEAT, "warnings": list(self.warnings), "notes": list(self.notes)}
+        fields = {name: getattr(self, name).tolist() for name in _FIELDS}
+        fields |= {"interval": self._limits.tolist(), "level": self.level}
+        return fields | {"caveat": CAVEAT, "warnings": list(self.warnings), "notes": list(self.notes)}
 
     def __repr__(self) -> str:
-        from jaxpn._report.text import columns, paragraph
-
-        return f"{columns(as_rows(self, _SHOWN))}\n\n{paragraph(' '.join([CAVEAT, *self.notes]))}"
+        return f"{columns(_rows(self, _SHOWN))}\n\n{paragraph(' '.join([CAVEAT, *self.notes]))}"
 
 
-def as_rows(prediction: Prediction, most: int) -> list[list[str]]:
+def for_report(prediction: Prediction) -> dict[str, Any]:
+    caveat = " ".join([CAVEAT, *prediction.notes])
+    return {"rows": _rows(prediction, _REPORTED), "caveat": caveat, "warnings": prediction.warnings}
+
+
+def _rows(prediction: Prediction, most: int) -> list[list[str]]:
     def row(index: int) -> list[str]:
         lower, upper, *risks = (f"{getattr(prediction, name)[index]:.3f}" for name in _FIELDS)
         return [str(index + 1), lower, upper, "{:.3f} to {:.3f}".format(*prediction._limits[index]), *risks]
@@ -80,29 +84,29 @@ def as_rows(prediction: Prediction, most: int) -> list[list[str]]:
     return [header, *map(row, range(min(n, most))), *more]
 
 
-def predict(analysis: Analysis, measure: str, level: float, new_data: Any) -> Prediction:
-    census, encoder, tally, folds = analysis.census, analysis.encoder, analysis.tally, analysis.folds
-    if analysis.outcome_models is None or not (census and encoder and tally and folds):
+def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tuple[str, Ask]]) -> Prediction:
+    fit, estimand = analysis.fit, analysis.estimand
+    if not (fit and analysis.adjusted and fit.plan.cells == 2) or fit.outcome_models is None:
         raise InputError(
-            "predict needs a fitted model of the outcome, and this result has none. Estimate with "
+            "predict needs a fitted model of a binary outcome, and this result has none. Estimate with "
             "covariates= and without predictions=."
         )
     if isinstance(new_data, Mapping) and all(np.ndim(value) == 0 for value in new_data.values()):
         new_data = {name: [value] for name, value in new_data.items()}  # one person
-    table, estimand = as_table(new_data).asking(analysis.asks), Estimand.of(measure)
-    risks, spread = _risk_moments(analysis, encoder, table)
+    table, census, folds = as_table(new_data).asking(asks), fit.census, fit.plan.folds
+    risks, spread = _risk_moments(fit, table)
 
     # Each fold's model lacks one fold of the rows, so together they are a grouped jackknife.
-    critical = quantile((1 + level) / 2, (folds - 1) * analysis.repeats)
+    critical = quantile((1 + level) / 2, (folds - 1) * fit.plan.repeats)
     ends = _wilson(risks, (folds - 1) * spread, census.effective_counts.sum(1), critical)
     corners = [_bounds(np.stack([ends[a][:, 0], ends[b][:, 1]], 1), estimand) for a in (0, 1) for b in (0, 1)]
-    common = odds_ratio.common(tally()["odds_ratio"])
+    common = odds_ratio.common(fit.tally()["odds_ratio"])
     if common is not None:
         risks = odds_ratio.impose(risks, common, census.share)
     bounds = _bounds(risks, estimand)
     reached = np.array([bounds, *corners])
 
-    unseen = tuple(encoder.unseen(table))
+    unseen = tuple(fit.encoder.unseen(table))
     for message in unseen:
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     limits = np.stack([reached[..., 0].min(0), reached[..., 1].max(0)], axis=1)
@@ -110,13 +114,13 @@ def predict(analysis: Analysis, measure: str, level: float, new_data: Any) -> Pr
     return Prediction(bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1], unseen, notes, level, limits)
 
 
-def _risk_moments(analysis: Analysis, encoder: Encoder, table: Table) -> np.ndarray:
+def _risk_moments(fit: Fit, table: Table) -> np.ndarray:
     """The (n, 2) risks' mean, and their variance over the folds' models."""
-    models, learner, moments = analysis.outcome_models, analysis.learner, np.empty((2, table.n, 2))
+    models, learner, moments = fit.outcome_models, fit.plan.learner, np.empty((2, table.n, 2))
     assert learner is not None
     for start in range(0, table.n, BLOCK_ROWS):
         rows = table.slice(start, start + BLOCK_ROWS)
-        v = encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
+        v = fit.encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
         if is_traceable(learner):
             found = programs.risk_moments(models, v, learner=learner)
         else:
@@ -135,7 +139,7 @@ def _wilson(risks: np.ndarray, variance: np.ndarray, arms: np.ndarray, critical:
 
 
 def _bounds(risks: np.ndarray, estimand: Estimand) -> np.ndarray:
-    numerators, denominator = conditional_bounds(risks, estimand)
+    numerators, denominators = estimand.terms_at(risks)
     # Someone who cannot be a case has no such probability; nothing is claimed.
-    bounds = np.tile([0.0, 1.0], (len(risks), 1))
-    return np.divide(numerators, denominator[:, None], out=bounds, where=denominator[:, None] > 0)
+    lower, complement = np.divide(numerators, denominators, out=0 * numerators, where=denominators > 0)
+    return np.stack([lower, 1 - complement], axis=1).clip(0, 1)

@@ -5,21 +5,27 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpn._answers.summaries import diagnostics_of, effects_of, quantile
+from jaxpn._answers.summaries import account_of, diagnostics_of, effects_of, quantile
 from jaxpn._engine import programs
 from jaxpn._engine.analysis import Analysis
 from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share
-from jaxpn._report.phrases import Wording
+from jaxpn._report import text, tidy, words
+from jaxpn._report.records import Answer, Figures, Models, Wording
+from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import local_devices, running
+from jaxpn._table.asking import Ask
+from jaxpn.learners._calibrated import Calibrated
+from jaxpn.learners._stack import Stack
 
 if TYPE_CHECKING:
     import polars as pl
@@ -50,6 +56,16 @@ class Monotone(NamedTuple):
     efficient: MonotoneEstimate  # CI1', which uses the covariates
 
 
+class Origin(NamedTuple):
+    """What a result knows of its data."""
+
+    settings: dict[str, Any]
+    wording: Wording = Wording()
+    values: dict[str, Any] | None = None  # what each arm and outcome stands for
+    asks: tuple[tuple[str, Ask], ...] = ()  # how columns were read, for new data to be read alike
+    inputs: tuple[Path, ...] = ()  # files that a report must not replace
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What `jaxpn.estimate` and `jaxpn.from_counts` return. Print it for the answer in words.
@@ -69,17 +85,16 @@ class Result:
     warnings: tuple[str, ...]
     _bounds: Bounds
     _analysis: Analysis
-    _wording: Wording
-    _settings: dict[str, Any]
+    _origin: Origin
     _groups: dict[Any, "Result"] = field(default_factory=dict)
     _family: int = 1  # intervals that are to hold at once
     _inferred: dict[tuple[float, float], tuple[Limits, float]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def _of(cls, analysis: Analysis, wording: Wording, settings: dict[str, Any]) -> "Result":
-        options = (settings[name] for name in ("measure", "method", "level"))
-        rest = int(analysis.counts.sum()), tuple(analysis.warnings), analysis.found.bounds
-        return cls(*options, *rest, analysis, wording, settings)  # type: ignore[call-arg]
+    def _of(cls, analysis: Analysis, origin: Origin) -> "Result":
+        options = (origin.settings[name] for name in ("measure", "method", "level"))
+        rest = int(analysis.counts.sum()), tuple(analysis.review.warnings), analysis.found.bounds
+        return cls(*options, *rest, analysis, origin)  # type: ignore[call-arg]
 
     @property
     def raw(self) -> tuple[float, float]:
@@ -127,7 +142,7 @@ class Result:
 
     @property
     def _device(self) -> Any:
-        return local_devices(self._settings.get("device"))[0]
+        return local_devices(self._origin.settings.get("device"))[0]
 
     @cached_property
     def no_covariates(self) -> "Result":
@@ -137,13 +152,15 @@ class Result:
             return self
         groups = {value: group.no_covariates for value, group in self._groups.items()}
         analysis = self._analysis
-        if self._settings["propensity"] != "estimate":  # otherwise these bounds too rest on the models
-            analysis = replace(analysis, adjusted=False, outcome_models=None)
+        if self._origin.settings["propensity"] != "estimate":  # otherwise these bounds too rest on the models
+            analysis = replace(analysis, adjusted=False)
         return replace(self, _bounds=plain, _groups=groups, _analysis=analysis)
 
     @property
     def monotone(self) -> Monotone:
         """Point estimates that hold only under monotonicity."""
+        if not self._analysis.estimand.monotonicity:
+            raise InputError(f"No assumption of monotonicity makes {self.measure} a single number.")
         found = self._analysis.found
         delta = found.no_covariates.raw[0], found.no_covariates.se[0]
         rest = self.level, self._family, float(self._bounds.df)
@@ -152,17 +169,17 @@ class Result:
     @property
     def effects(self) -> dict[str, Any]:
         """For comparison: the arms' risks, their difference and ratio, and the attributable fraction."""
-        return effects_of(self._analysis, self.measure, 1 - (1 - self.level) / self._family)
+        return effects_of(self._analysis, 1 - (1 - self.level) / self._family)
 
     @property
     def predictions(self) -> np.ndarray:
         """The (n, 2) out-of-fold risks of the rows used, control then treated, averaged over repeats."""
-        if self._analysis.risks is None:
+        if (fit := self._analysis.fit) is None or fit.risks is None:
             raise InputError(
                 "This result holds no risks per row: its data was a table of counts, or was streamed. "
                 "To keep them, load the rows first with jaxpn.read."
             )
-        return self._analysis.risks[:, :2].copy()
+        return fit.risks[:, :2].copy()
 
     @property
     def groups(self) -> Mapping[Any, "Result"]:
@@ -171,7 +188,7 @@ class Result:
 
     @cached_property
     def _diagnostics(self) -> dict[str, Any]:
-        return diagnostics_of(self._analysis)
+        return account_of(self._analysis, self._origin.values) | diagnostics_of(self._analysis)
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -183,71 +200,95 @@ class Result:
         from jaxpn._answers.prediction import predict
 
         with running(self._device):
-            return predict(self._analysis, self.measure, self.level, new_data)
+            return predict(self._analysis, self.level, new_data, self._origin.asks)
+
+    def _answer(self, diagnosed: bool = False) -> Answer:
+        analysis, fit, models, monotone = self._analysis, self._analysis.fit, None, None
+        if fit and analysis.adjusted and fit.outcome_models is not None:
+            plan = fit.plan
+            models = Models(
+                plan.folds,
+                plan.repeats,
+                isinstance(plan.learner, Calibrated),
+                isinstance(plan.learner, Stack),
+            )
+        if analysis.estimand.monotonicity:
+            monotone = {
+                name: {"estimate": own.estimate, "se": own.se, "interval": list(own.interval())}
+                for name, own in self.monotone._asdict().items()
+            }
+        return Answer(
+            estimand=analysis.estimand,
+            method=self.method,
+            level=self.level,
+            figures=Figures.of(self),
+            plain=None if self.no_covariates is self else Figures.of(self.no_covariates),
+            monotone=monotone,
+            effects=self.effects,
+            groups={value: group._answer() for value, group in self._groups.items()},
+            wording=self._origin.wording,
+            warnings=self.warnings,
+            doubted=analysis.review.is_doubted,
+            corrected=analysis.is_corrected,
+            adjusted=analysis.adjusted,
+            models=models,
+            diagnostics=self._diagnostics if diagnosed else account_of(analysis, self._origin.values),
+            settings=self._origin.settings,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON, with the settings that reproduce it."""
-        from jaxpn._report.words import assumptions, no_help
-
-        monotone = {
-            name: {"estimate": own.estimate, "se": own.se, "interval": list(own.interval())}
-            for name, own in self.monotone._asdict().items()
-        }
+        answer = self._answer()
         return {
             "schema": 1,
             "measure": self.measure,
             "method": self.method,
             "level": self.level,
-            **self._numbers(),
-            "no_covariates": self.no_covariates._numbers(),
-            "monotone": monotone,
-            "effects": self.effects,
+            **answer.figures.to_dict(),
+            "no_covariates": (answer.plain or answer.figures).to_dict(),
+            "monotone": answer.monotone,
+            "effects": answer.effects,
             "groups": [{"value": value, **group.to_dict()} for value, group in self._groups.items()],
-            "assumptions": assumptions(self),
-            "doubted": self._analysis.is_doubted,
-            "remarks": no_help(self),
+            "assumptions": words.assumptions(answer),
+            "doubted": answer.doubted,
+            "remarks": words.no_help(answer),
             "diagnostics": self.diagnostics,
             "warnings": list(self.warnings),
-            "settings": copy.deepcopy(self._settings),
-        }
-
-    def _numbers(self) -> dict[str, Any]:
-        return {
-            **{name: getattr(self, name) for name in ("n", "lower", "upper", "lower_se", "upper_se")},
-            "raw": list(self.raw),
-            "interval": list(self.interval()),
-            "set_interval": list(self.set_interval()),
-            "one_sided": [self.interval(side="lower")[0], self.interval(side="upper")[1]],
-            "pvalue": self.pvalue(),
+            "settings": copy.deepcopy(answer.settings),
         }
 
     def table(self) -> "pl.DataFrame":
         """A tidy table: one row for the result, and one for each subgroup."""
-        from jaxpn._report.tidy import frame
-
-        return frame({self._wording.event: self})
+        return tidy.frame({self._origin.wording.event: self._answer()})
 
     def plot(self, kind: str = "bounds") -> "Figure":
         """A Matplotlib figure of "bounds", "margin", "calibration", "balance" or "overlap"."""
         from jaxpn._report.plots import draw
 
-        return draw(self, kind)
+        return draw(self._answer(diagnosed=kind != "bounds"), kind)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained, printable HTML page."""
-        from jaxpn._report.page import write_report
-
-        write_report({self._wording.event: self}, path)
+        write_report({self._origin.wording.event: self}, path)
 
     def __repr__(self) -> str:
-        from jaxpn._report.text import describe
-
-        return describe(self)
+        return text.describe(self._answer())
 
     def _repr_html_(self) -> str:
         from jaxpn._report.page import fragment
 
-        return fragment(self)
+        return fragment(self._answer())
+
+
+def answers(results: Mapping[str, Result], diagnosed: bool = False) -> dict[str, Answer]:
+    return {label: result._answer(diagnosed) for label, result in results.items()}
+
+
+def write_report(results: Mapping[str, Result], path: str | os.PathLike[str]) -> None:
+    from jaxpn._report.page import render
+
+    inputs = [source for result in results.values() for source in result._origin.inputs]
+    write_atomically(path, render(answers(results, diagnosed=True)), inputs)
 
 
 def _pair(values: Any) -> tuple[float, float]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpn._checks import diagnostics
 from jaxpn._engine.analysis import Analysis
-from jaxpn._inference.scores import Estimand
 
 
 def quantile(probability: float, df: float) -> float:
@@ -19,14 +18,10 @@ def quantile(probability: float, df: float) -> float:
     return float(stdtrit(df, probability))
 
 
-def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]:
+def effects_of(analysis: Analysis, level: float) -> dict[str, Any]:
     """In the user's own labels, with Wald intervals; the ratio's is on the log scale. None if undefined."""
-    found = analysis.found
-    estimand = Estimand.of(measure, analysis.census.assignment if analysis.census else "randomized")
+    found, arm = analysis.found, analysis.estimand.arm
     risks, covariance = np.asarray(found.arm_risks), np.asarray(found.arm_covariance)
-    if estimand.swap_arms:
-        risks, covariance = risks[::-1], covariance[::-1, ::-1]
-    risks = 1 - risks if estimand.swap_outcome else risks
     # An arm without events has no risk to divide by, whatever small one a model gave it.
     control, treated = np.where(analysis.counts[:, 1] > 0, risks.clip(0, 1), 0).tolist()
     z = quantile((1 + level) / 2, float(found.bounds.df))
@@ -44,7 +39,9 @@ def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]
         ratio = entry(value, value / factor, value * factor)
         fraction = entry(1 - 1 / value, 1 - factor / value, 1 - 1 / (value * factor))
     return {
-        "population": ("control" if estimand.swap_arms else "treated") if estimand.tilted else "everyone",
+        "population": ("control", "treated")[arm]
+        if arm is not None and analysis.is_corrected
+        else "everyone",
         "control_risk": control,
         "treated_risk": treated,
         "average_effect": entry(
@@ -55,52 +52,46 @@ def effects_of(analysis: Analysis, measure: str, level: float) -> dict[str, Any]
     }
 
 
-def account_of(analysis: Analysis) -> dict[str, Any]:
-    """Everyone who was read is used, or dropped for one reason."""
-    census, used = analysis.census, int(analysis.counts.sum())
-    dropped = dict(census.dropped) if census else {}
+def account_of(analysis: Analysis, values: dict[str, Any] | None) -> dict[str, Any]:
+    """The diagnostics that cost nothing. Everyone who was read is used, or dropped for one reason."""
+    fit, counts, found = analysis.fit, analysis.counts, analysis.found
+    census, used = fit.census if fit else None, int(counts.sum())
+    dropped, dropped_by_arm = (dict(census.dropped), census.dropped_by_arm) if census else ({}, {})
+    width, plain_width = (
+        float(np.ptp(np.clip(own.raw, 0, 1))) for own in (found.bounds, found.no_covariates)
+    )
 
-    def by_arm(rows: Any) -> dict[str, int]:
+    def by_arm(rows: Any) -> dict[str, Any]:
         return dict(zip(("control", "treated"), rows, strict=True))
 
     return {
-        "read": used + sum(dropped.values()),
-        "used": used,
-        "dropped": dropped,
-        "dropped_by_arm": {
-            reason: by_arm(rows) for reason, rows in (census.dropped_by_arm if census else {}).items()
+        "rows": {
+            "read": used + sum(dropped.values()),
+            "used": used,
+            "dropped": dropped,
+            "dropped_by_arm": {reason: by_arm(rows) for reason, rows in dropped_by_arm.items()},
+            "counted_as_no_event": by_arm(census.filled if census else (0, 0)),
+            "training": fit.trained if fit else 0,
+            "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
         },
-        "counted_as_no_event": by_arm(census.filled if census else (0, 0)),
-        "training": analysis.training_rows,
-        "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
+        "values": values,
+        "events": by_arm([int(arm[1]), int(arm.sum())] for arm in counts)
+        | {"sparse": analysis.review.is_sparse},
+        "narrowing": {"width": width, "width_without_covariates": plain_width},
+        "clipping": fit and fit.clipping,
+        "notes": analysis.review.notes,
     }
 
 
 def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
-    census, encoder, counts = analysis.census, analysis.encoder, analysis.counts
-    width, plain_width = (
-        float(np.ptp(np.clip(bounds.raw, 0, 1)))
-        for bounds in (analysis.found.bounds, analysis.found.no_covariates)
-    )
-    found: dict[str, Any] = {
-        "rows": account_of(analysis),
-        "values": analysis.values,
-        "events": {
-            "control": [int(counts[0, 1]), int(counts[0].sum())],
-            "treated": [int(counts[1, 1]), int(counts[1].sum())],
-            "sparse": analysis.is_sparse,
-        },
-        "narrowing": {"width": width, "width_without_covariates": plain_width},
-        "clipping": analysis.clipping,
-        "notes": analysis.notes,
-    }
-    found |= dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
-    if census and encoder and analysis.tally and analysis.learner:
-        sums = analysis.tally()
-        found |= diagnostics.describe(sums, census, encoder, analysis.repeats)
-        found["learners"] = diagnostics.members(
-            analysis.learner, analysis.outcome_models, encoder.width, sums
-        )
-    if not analysis.adjusted:
-        found |= {"margin": None, "calibration": None}
-    return found
+    """The rest, which take a pass over the inspected rows."""
+    found = dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
+    if fit := analysis.fit:
+        sums, is_binary = fit.tally(), fit.plan.cells == 2
+        found |= diagnostics.describe(sums, fit.census, fit.encoder, fit.plan.repeats)
+        if fit.plan.learner and is_binary and analysis.adjusted:
+            found["learners"] = diagnostics.members(
+                fit.plan.learner, fit.outcome_models, fit.encoder.width, sums
+            )
+        found |= {} if is_binary else {"margin": None}
+    return found if analysis.adjusted else found | {"margin": None, "calibration": None}

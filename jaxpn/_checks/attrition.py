@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxpn._checks.findings import Finding, found
 from jaxpn._checks.independence import both_tails, dependence
 from jaxpn._cohort.census import Census
-from jaxpn._cohort.cohort import Cohort, Piece
-from jaxpn._cohort.parcels import head_count, rows_of
-from jaxpn._engine.training import Sample, spread_people
+from jaxpn._cohort.cohort import Batch, Cohort
+from jaxpn._cohort.parcels import Stride
+from jaxpn._cohort.sample import Sample, spread_people
 from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
 from jaxpn._table.spelling import listing, quote
@@ -26,27 +27,18 @@ class Attrition:
     def __init__(self, cohort: Cohort, census: Census) -> None:
         self._cohort, self._seen = cohort, census.counts.sum(1)
         self._unseen = np.array(census.dropped_by_arm.get("missing outcome", [0, 0]))
-        self._stride, self._passed = 1 + int(self._unseen.sum()) // _MOST_ROWS, 0
+        self._stride = Stride(int(self._unseen.sum()), _MOST_ROWS)
         self._kept: list[tuple[Table, np.ndarray]] = []
 
-    def add(self, piece: Piece) -> None:
-        if piece.unseen is not None and self._cohort.columns.covariates:
-            (table, frequency), x = piece.unseen
-            people = head_count(len(x), frequency)
-            rows = rows_of(np.arange(-self._passed % self._stride, people, self._stride), frequency)
+    def add(self, batch: Batch) -> None:
+        if batch.unseen is not None and self._cohort.columns.covariates:
+            (table, frequency), x = batch.unseen
+            rows = self._stride.rows(len(x), frequency)
             self._kept.append((table.select(self._cohort.columns.covariates).take(rows), x[rows]))
-            self._passed += people
 
-    def warnings(self, sample: Sample) -> Iterator[str]:
-        if not self._unseen.any():
-            return
-        causes = [*self._arm(), *self._covariates(sample)]
-        if causes:
-            yield (
-                f"Whether the outcome {quote(self._cohort.columns.outcome)} is missing depends on "
-                f"{' and on '.join(causes)}. The rows that remain may not stand for everyone, so the answer "
-                "may be biased. Recover those outcomes, or see how far it moves if they are filled in."
-            )
+    def findings(self, sample: Sample) -> Iterator[Finding]:
+        if self._unseen.any() and (causes := " and on ".join([*self._arm(), *self._covariates(sample)])):
+            yield found("warning", "attrition", name=quote(self._cohort.columns.outcome), causes=causes)
 
     def _arm(self) -> Iterator[str]:
         """By the chi-squared test, with Yates's correction."""
@@ -78,7 +70,7 @@ class Attrition:
             (member.sum(1), member @ unseen, member @ known, member @ columns)
         )
         centred = (columns - (sums / np.maximum(counts, 1))[arm]) * known
-        found = dependence(centred, unseen, (missing / np.maximum(sizes, 1))[arm])
-        if found.pvalue < _FALSE_ALARM:
-            names = (encoder.columns[j % encoder.width] for j in found.strongest())
+        test = dependence(centred, unseen, (missing / np.maximum(sizes, 1))[arm])
+        if test.pvalue < _FALSE_ALARM:
+            names = (encoder.columns[j % encoder.width] for j in test.strongest())
             yield listing(map(quote, dict.fromkeys(names)), 3)

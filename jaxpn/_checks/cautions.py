@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpn._coding.encoder import Encoder
-from jaxpn._cohort.census import Census
-from jaxpn._cohort.cohort import ONE_ARMED, Cohort
+from jaxpn._checks.record import Run
+from jaxpn._cohort.cohort import ONE_ARMED
+from jaxpn._estimands.estimand import Estimand
 from jaxpn._inference.bounds import Estimate
 from jaxpn._table.spelling import flag, listing, quote
 from jaxpn.learners._terms import term_count
@@ -19,10 +19,8 @@ _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_AN_ARM = 5
 
 
-def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
-    columns = cohort.columns
-    if cohort.group is None:
-        yield from cohort.survey.warnings
+def of_rows(run: Run) -> Iterator[str]:
+    columns, census, request = run.columns, run.census, run.request
     roles: dict[str, Any] = {
         "treatment": [columns.treatment],
         "cluster": [columns.cluster],
@@ -35,17 +33,20 @@ def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
         control, treated = census.dropped_by_arm["missing outcome"]
         yield (
             f"{_rows(rows)} {DROPPED} the outcome {quote(columns.outcome)} is missing. "
-            f"Of those, {treated:,} had {cohort.arm.one} and {control:,} had {cohort.arm.zero}."
+            f"Of those, {treated:,} had {run.arms[1]} and {control:,} had {run.arms[0]}."
         )
-    if (rows := census.dropped.get(ONE_ARMED)) and cohort.allocation is not None:
+    if rows := census.dropped.get(ONE_ARMED):
         yield (
-            f"{_rows(rows)} {DROPPED} {cohort.allocation.one_armed.sum():,} of the strata of "
+            f"{_rows(rows)} {DROPPED} {census.one_armed_strata:,} of the strata of "
             f"{listing(map(quote, columns.strata))} had only one arm. The answer is about the other strata; "
             "to keep these rows, merge their strata with similar ones."
         )
     if rows := census.dropped.get("zero weight"):
         yield f"{_rows(rows)} {DROPPED} the weight {quote(columns.weights)} is 0."
-    request = cohort.request
+    if run.plan.method == "wald" and run.fold_totals is not None:
+        sizes = run.fold_totals.sum((2, 3))
+        if sizes.max() > 1.5 * sizes.min():
+            yield 'The folds differ much in size, yet method="wald" weighs them equally. Use method="score".'
     if (
         census.weight_scale is not None
         and request.method == "wald"
@@ -59,14 +60,18 @@ def of_rows(cohort: Cohort, census: Census) -> Iterator[str]:
             yield f"{flag(name)} has no effect, because no model is fitted without {flag('covariates')}."
 
 
-def of_clusters(cohort: Cohort, census: Census, effective: np.ndarray) -> Iterator[str]:
+def of_clusters(run: Run) -> Iterator[str]:
+    if (effective := run.effective_clusters) is None:
+        return
+    census = run.census
+    risks = census.chances.reshape(2, -1) @ run.request.measure.pieces().events
     clusters = len(census.cluster_arms)
     by_arm = np.array([np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2)])
     # Far from one half, clusters' risks are skewed, and a few of them miss the tail.
-    skewed = (by_arm < 2 * _FEW_CLUSTERS_IN_AN_ARM) & (np.abs(census.arm_risks - 0.5) > 0.25)
+    skewed = (by_arm < 2 * _FEW_CLUSTERS_IN_AN_ARM) & (np.abs(risks - 0.5) > 0.25)
     if clusters < _FEW_CLUSTERS or effective.min() < _FEW_CLUSTERS_IN_AN_ARM - 1e-6 or skewed.any():
         yield (
-            f"Clusters are few: {quote(cohort.columns.cluster)} has {clusters:,}, and those of one arm count "
+            f"Clusters are few: {quote(run.columns.cluster)} has {clusters:,}, and those of one arm count "
             f"as {effective.min():.1f} of equal size. Intervals may cover less often than stated."
         )
 
@@ -76,6 +81,7 @@ def _rows(count: int) -> str:
 
 
 def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[str]:
+    """`counts` are over (arm, event)."""
     raw, se = np.asarray(found.bounds.raw), np.asarray(found.bounds.se)
     if counts.min() < FEW_EVENTS:
         x, y = np.unravel_index(counts.argmin(), counts.shape)
@@ -98,7 +104,7 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
         yield "The exposed cases are too few for the fitted model, so the answer leaves out the covariates."
 
 
-def notes(found: Estimate, clipped: float = 0) -> Iterator[str]:
+def notes(estimand: Estimand, found: Estimate, clipped: float = 0) -> Iterator[str]:
     """What a careful reader would ask about, but leaves the interval as good as it was."""
     (lower, upper), (estimate, error) = np.clip(found.bounds.raw, 0, 1), found.monotone
     if upper < lower - 1e-12:
@@ -106,18 +112,18 @@ def notes(found: Estimate, clipped: float = 0) -> Iterator[str]:
             f"The estimated bounds cross (lower {lower:.3f}, upper {upper:.3f}), as happens by chance when "
             "they are close. They are shown in order; quote the interval."
         )
-    if estimate + 1.96 * error < 0:
+    if estimand.monotonicity and estimate + 1.96 * error < 0:
         yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
     if clipped:
         yield f"The estimated propensity was clipped in {np.ceil(clipped):,.0f} of the rows."
 
 
-def of_table(counts: np.ndarray, measure: str, method: str) -> Iterator[str]:
+def of_table(counts: np.ndarray, estimand: Estimand, method: str) -> Iterator[str]:
     """Where Koopman's limits are least reliable: one arm's count alone decides them, and it is small."""
     smaller, larger = sorted(counts, key=sum)
     if (
         method == "score"
-        and measure != "pns"
+        and estimand.pieces().is_ratio
         and counts.min() >= 10
         and smaller.min() < 40
         and larger.sum() > 20 * smaller.sum()
@@ -128,7 +134,8 @@ def of_table(counts: np.ndarray, measure: str, method: str) -> Iterator[str]:
         )
 
 
-def of_covariates(census: Census, encoder: Encoder) -> Iterator[str]:
+def of_covariates(run: Run) -> Iterator[str]:
+    census, encoder = run.census, run.encoder
     yield from encoder.warnings
     # A term that is just too weak to be found biases the estimate by about half this many standard errors.
     if census.assignment == "estimated" and math.log(term_count(encoder.width)) > 0.32 * math.sqrt(census.n):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxpn._checks import odds_ratio
+from jaxpn._checks.inspected import Inspected
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
-from jaxpn._engine.scoring import Inspected
 from jaxpn.learners._base import Learner, Params
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._choice import Auto

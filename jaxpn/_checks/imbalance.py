@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpn._checks.independence import within_clusters
+from jaxpn._checks.inspected import Inspected
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
-from jaxpn._engine.scoring import Inspected
 from jaxpn._runtime import hosts
 from jaxpn._table.spelling import listing, quote
 from jaxpn.learners._terms import COARSE_STEPS, REACH

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxpn._checks.findings import Finding, found
 from jaxpn._coding import patterns
 from jaxpn._coding.scales import far_values
 from jaxpn._cohort.census import Census
-from jaxpn._cohort.cohort import Cohort, Piece
-from jaxpn._cohort.parcels import head_count, rows_of
+from jaxpn._cohort.cohort import Batch, Cohort
+from jaxpn._cohort.parcels import Stride
 from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
 from jaxpn._table.column import Column, scalars
@@ -24,36 +24,28 @@ _WIDEST_TABLE = 16
 _HARMLESS_REPEATS = 0.01  # of the rows; so few hardly move an interval
 
 
-class Findings(NamedTuple):
-    notes: list[str]
-    warnings: list[str]
-    doubts: list[str]  # warnings that withhold the verdict
-
-
 class Inspection:
-    """It watches every piece."""
+    """It watches every batch."""
 
     def __init__(self, cohort: Cohort, census: Census) -> None:
-        self._cohort, self._stride, self._passed = cohort, 1 + census.n // _SAMPLED_VALUES, 0
+        self._cohort, self._stride = cohort, Stride(census.n, _SAMPLED_VALUES)
         self._values: dict[str, list[np.ndarray]] = {name: [] for name in cohort.columns.covariates}
         self._openings: dict[bytes, str] = {}
-        self._copied: list[str] = []
+        self._copied: list[Finding] = []
 
-    def add(self, piece: Piece) -> None:
-        people = head_count(len(piece.x), piece.frequency)
-        rows = rows_of(np.arange(-self._passed % self._stride, people, self._stride), piece.frequency)
-        self._passed += people
+    def add(self, batch: Batch) -> None:
+        rows = self._stride.rows(len(batch.x), batch.frequency)
         for name, values in self._values.items() if self._cohort.group is None else ():
-            column = piece.table.column(name)
+            column = batch.table.column(name)
             if column.kind == "number" and not column.category and not column.labels:
                 values.append(column.numeric[rows])
-        if not self._copied and piece.frequency is None:
-            self._copied += self._copies(piece)
+        if not self._copied and batch.frequency is None:
+            self._copied += self._copies(batch)
 
-    def _copies(self, piece: Piece) -> Iterator[str]:
-        """Whether the piece's first or last rows have occurred before, or do so again."""
-        size, place = min(patterns.STRETCH, len(piece.x) // 2), piece.table.place
-        cells = (2 * piece.x + piece.y).tobytes()
+    def _copies(self, batch: Batch) -> Iterator[Finding]:
+        """Whether the batch's first or last rows have occurred before, or do so again."""
+        size, place = min(patterns.STRETCH, len(batch.x) // 2), batch.table.place
+        cells = (batch.x + 2 * batch.y).tobytes()
         for start in (0, len(cells) - size):
             stretch = cells[start : start + size]
             if not patterns.is_irregular(stretch):
@@ -61,25 +53,22 @@ class Inspection:
             first, last = cells.find(stretch), cells.rfind(stretch)
             original = self._openings.setdefault(stretch, place(first))
             if original != place(last):
-                yield (
-                    f"From {place(last)} on, the arms and outcomes repeat those from {original} on. "
-                    "If one part of the data is a copy of another, its people count twice: leave it out."
-                )
+                yield found("doubt", "copied rows", copy=place(last), original=original)
                 return
 
-    def findings(self) -> Findings:
-        def find() -> Findings:
-            copies = [*self._cohort.source.copies(), *self._copied]
-            found = Findings([], list(self._far_values()), copies[:1])
+    def findings(self) -> list[Finding]:
+        """Those of the host that has the most."""
+
+        def find() -> list[Finding]:
+            files = (found("doubt", "said", text=text) for text in self._cohort.source.copies())
+            findings = [*[*files, *self._copied][:1], *self._far_values()]
             with suppress(InputError):  # a bad value in an unused column harms no answer
-                self._check_unused_columns(found)
-            return found
+                findings += self._of_unused_columns()
+            return findings
 
-        return Findings(
-            *(max(of_each_host, key=len) for of_each_host in zip(*hosts.gather(find), strict=True))
-        )
+        return [Finding(*own) for own in max(hosts.gather(find), key=len)]
 
-    def _far_values(self) -> Iterator[str]:
+    def _far_values(self) -> Iterator[Finding]:
         declared = set(map(self._cohort.source.table.resolve, self._cohort.request.categorical))
         for name, parts in self._values.items():
             if parts and name not in declared:
@@ -87,13 +76,16 @@ class Inspection:
                 distinct, rows = np.unique(values[np.isfinite(values)], return_counts=True)
                 if far := far_values(distinct, rows):
                     low, high = scalars(np.setdiff1d(distinct, np.array(far, distinct.dtype))[[0, -1]])
-                    yield (
-                        f"The covariate {quote(name)} has {listing(map(str, far))}, far from its other "
-                        f"values ({low:.6g} to {high:.6g}), and was used as it is. If that is a slip, "
-                        f"correct it. If it means unknown, declare it missing with {flag('na')}."
+                    yield found(
+                        "warning",
+                        "far values",
+                        name=quote(name),
+                        values=listing(map(str, far)),
+                        low=low,
+                        high=high,
                     )
 
-    def _check_unused_columns(self, findings: Findings) -> None:
+    def _of_unused_columns(self) -> Iterator[Finding]:
         columns, names = self._cohort.columns, self._cohort.source.table.names
         unused = [name for name in names if name not in columns.names() and names.count(name) == 1]
         if columns.frequency is not None or not (unused or columns.weights):
@@ -101,45 +93,36 @@ class Inspection:
         identifiers = [name for name in unused if patterns.may_identify(name)]
         identifiers += [name for name in names[:_LEADING_COLUMNS] if name in unused]
         identifiers = list(dict.fromkeys(identifiers))[:_MOST_IDENTIFIERS] * (columns.cluster is None)
-        piece = self._cohort.glimpse(identifiers)
-        if piece is None or not len(piece.x):
+        batch = self._cohort.glimpse(identifiers)
+        if batch is None or not len(batch.x):
             return
-        n = len(piece.x)
+        n = len(batch.x)
         rows = (
             np.arange(n)
             if n <= _SAMPLED_ROWS
             else np.unique(np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS))
         )
         is_small = n <= _SAMPLED_ROWS and len(names) <= _WIDEST_TABLE and not self._cohort.source.streamed
-        if is_small and (text := self._counts(next(self._cohort.pieces()), unused)):
-            findings.doubts.append(text)
-            return
-        sample = piece.table.narrowed(rows)
-        if found := patterns.repeats(_readable(sample, identifiers), piece.x[rows]):
+        if is_small and (counts := self._counts(next(self._cohort.batches()), unused)):
+            instead = f" in place of {flag('weights')}" * (counts == columns.weights)
+            yield found("doubt", "counts", name=quote(counts), instead=instead)
+        elif own := patterns.repeats(_readable(batch.table.narrowed(rows), identifiers), batch.x[rows]):
+            share = (1 - own.values / own.rows) * n / len(rows)  # a sample seldom holds both of a pair
+            gravity = "note" if share <= _HARMLESS_REPEATS else "doubt" if own.keeps_arm else "warning"
             among = "" if len(rows) == n else "a sample of "
-            text = (
-                f"{quote(found.name)} repeats: {among}{found.rows:,} rows have {found.values:,} different "
-                "values. Each row was counted as an independent person. If these are the same people, "
-                f"keep one row for each, as with {flag('where')}, or name it in {flag('cluster')}."
+            yield found(
+                gravity, "repeats", name=quote(own.name), among=among, rows=own.rows, values=own.values
             )
-            share = (1 - found.values / found.rows) * n / len(rows)  # a sample seldom holds both of a pair
-            serious = findings.doubts if found.keeps_arm else findings.warnings
-            (serious if share > _HARMLESS_REPEATS else findings.notes).append(text)
 
-    def _counts(self, piece: Piece, unused: list[str]) -> str | None:
-        table, outcome, weights = piece.table, self._cohort.columns.outcome, self._cohort.columns.weights
+    def _counts(self, batch: Batch, unused: list[str]) -> str | None:
+        table, outcome, weights = batch.table, self._cohort.columns.outcome, self._cohort.columns.weights
         loaded = _readable(table.narrowed(np.arange(min(table.n, 64))), table.names)
         candidates = [
             name for name in loaded if name in (*unused, weights) and patterns.may_count(loaded[name])
         ]
         if not candidates:
             return None
-        counts = patterns.column_of_counts({name: table.column(name) for name in loaded}, outcome, candidates)
-        return counts and (
-            f"{quote(counts)} looks like counts, with one row for each kind of person, yet each row was "
-            f"taken for one person. If it holds counts, name it in {flag('frequency')}"
-            + (f" in place of {flag('weights')}." if counts == weights else ".")
-        )
+        return patterns.column_of_counts({name: table.column(name) for name in loaded}, outcome, candidates)
 
 
 def _readable(table: Table, names: Iterable[str]) -> dict[str, Column]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpn._checks.independence import within_clusters
-from jaxpn._engine.scoring import Inspected
+from jaxpn._checks.inspected import Inspected
 
 _CONFIRMED = 3.0  # z; the folds' models share rows, which makes its tail heavier than a normal one
 

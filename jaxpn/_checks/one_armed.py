@@ -1,9 +1,12 @@
 """Strata in which one arm is absent, so that the design cannot be checked or adjusted for there."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from jaxpn._checks.findings import Finding, found
 from jaxpn._coding.values import labels, tally
-from jaxpn._cohort.cohort import Cohort, Piece
+from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._runtime import hosts
 from jaxpn._table.spelling import Value, key, listing, quote
 
@@ -12,7 +15,7 @@ _MOST_NUMBERS = 20  # a numeric covariate with more is a measurement, which a mo
 _LEAST_ROWS = 5
 
 
-class Strata:
+class OneArmed:
     """Rows by arm for each value of the propensity column and, if it is estimated, of each covariate."""
 
     def __init__(self, cohort: Cohort) -> None:
@@ -21,38 +24,37 @@ class Strata:
         names = names if columns.propensity is None else (columns.propensity,)
         self._counts: dict[str, dict[Value, np.ndarray] | None] = {name: {} for name in names}
 
-    def add(self, piece: Piece) -> None:
-        if not len(piece.x):
+    def add(self, batch: Batch) -> None:
+        if not len(batch.x):
             return
         declared = {
             self._cohort.columns.propensity,
             *map(self._cohort.source.table.resolve, self._cohort.request.categorical),
         }
         for name, counts in self._counts.items():
-            column = piece.table.column(name)
+            column = batch.table.column(name)
             most = (
                 _MOST_CATEGORIES
                 if name in declared or column.category or column.kind == "text"
                 else _MOST_NUMBERS
             )
-            if counts is None or len(labels(piece.table.slice(0, 2 * _MOST_CATEGORIES), name)[1]) > most:
+            if counts is None or len(labels(batch.table.slice(0, 2 * _MOST_CATEGORIES), name)[1]) > most:
                 self._counts[name] = None
                 continue
-            codes, values = labels(piece.table, name)
-            by_arm = tally(2 * (codes + 1) + piece.x, 2 * len(values) + 2, piece.frequency).reshape(-1, 2)
+            codes, values = labels(batch.table, name)
+            by_arm = tally(2 * (codes + 1) + batch.x, 2 * len(values) + 2, batch.frequency).reshape(-1, 2)
             usual = {key(value, column.exact): value for value in counts}
             for value, rows in zip(values[: most + 1], by_arm[1:], strict=False):
                 value = usual.setdefault(key(value, column.exact), value)
                 counts[value] = counts.get(value, 0) + rows
             self._counts[name] = counts if len(counts) <= most else None
 
-    def warnings(self) -> list[str]:
+    def findings(self) -> Iterator[Finding]:
         if not self._counts:
-            return []
+            return
         everyone = hosts.gather(
             lambda: [None if c is None else list(c.items()) for c in self._counts.values()]
         )
-        found = []
         for name, parts in zip(self._counts, zip(*everyone, strict=True), strict=True):
             counts: dict[Value, np.ndarray] = {}
             for value, rows in () if None in parts else (pair for part in parts for pair in part):
@@ -62,8 +64,4 @@ class Strata:
                 if shown := [
                     f"{quote(v)} ({rows:,} rows)" for v, rows in lacking.items() if rows >= _LEAST_ROWS
                 ]:
-                    found.append(
-                        f"There are no {role} where {quote(name)} is {listing(shown, 5)}. The answer there "
-                        "rests on the model alone. Merge such strata with similar ones, or leave them out."
-                    )
-        return found
+                    yield found("warning", "one arm", role=role, name=quote(name), values=listing(shown, 5))

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxpn
-from jaxpn._answers.result import Result
+from jaxpn._answers.prediction import for_report
+from jaxpn._answers.result import Result, answers
 from jaxpn._cli.columns import ColumnFlags
 from jaxpn._cli.output import as_json, warn
 from jaxpn._errors import InputError
@@ -59,13 +60,15 @@ def use_cache() -> None:
 
 def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None) -> Delivery:
     predictions = {} if people is None else {label: own.predict(people) for label, own in results.items()}
-    files = {}
+    files, records = {}, answers(results, diagnosed=outputs.report is not None)
     if outputs.report:
         from jaxpn._report.page import render
 
-        files[outputs.report] = render(results, predictions)
+        files[outputs.report] = render(
+            records, {label: for_report(own) for label, own in predictions.items()}
+        )
     if outputs.table:
-        files[outputs.table] = tidy.csv(results)
+        files[outputs.table] = tidy.csv(records)
     several = len(results) > 1
     if outputs.json:
         contents = [
@@ -74,9 +77,9 @@ def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None)
         ]
         printed = as_json(contents if several else contents[0])
     else:
-        (first, *_), individuals = results.values(), predictions.items()
+        (first, *_), individuals = records.values(), predictions.items()
         overall = (
-            text.describe_all(results, warnings=False) if several else text.describe(first, warnings=False)
+            text.describe_all(records, warnings=False) if several else text.describe(first, warnings=False)
         )
         printed = text.blocks(
             overall, *(f"{text.paragraph(f'Individuals, {k}')}\n{own}" for k, own in individuals)
@@ -114,7 +117,9 @@ def analyse_files(
     results = [
         jaxpn.estimate(data, outcome=outcome, **options, **named) for outcome in dict.fromkeys(outcomes)
     ]
-    delivery = hosts.privately(lambda: prepare({own._wording.event: own for own in results}, outputs, people))
+    delivery = hosts.privately(
+        lambda: prepare({own._origin.wording.event: own for own in results}, outputs, people)
+    )
     return delivery._replace(warnings=[*warnings, *delivery.warnings])
 
 
@@ -135,10 +140,7 @@ def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
 
 
 def analyse_combined(counts: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> Delivery:
-    result, files = jaxpn.from_combined_counts(**counts, **options), {}
-    if outputs.report:
-        from jaxpn._report.page import render_combined
-
-        files[outputs.report] = render_combined(result)
+    result = jaxpn.from_combined_counts(**counts, **options)
+    files = {outputs.report: result._page()} if outputs.report else {}
     printed = as_json(result.to_dict()) if outputs.json else result._text(warnings=False)
     return Delivery(printed, list(result.warnings), files)

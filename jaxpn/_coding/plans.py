@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from jaxpn._coding.merges import merged
 from jaxpn._coding.moments import Moments, merge_moments
@@ -44,7 +45,14 @@ class Plan:
         self.scales.append(scale)
 
     def add_indicator(self, feature: str, share: float) -> None:
-        self.add(feature, share, max(math.sqrt(share * (1 - share)), SMALLEST_INDICATOR_SCALE))
+        self.add(feature, share, scale_of(share, math.sqrt(share * (1 - share))))
+
+
+def scale_of(mean: Any, deviation: Any) -> Any:
+    """A column's divisor, for numbers or arrays. Only zeros and ones have an indicator's variance."""
+    small = deviation * (deviation < SMALLEST_INDICATOR_SCALE)
+    is_rare = (abs(small * small - mean * (1 - mean)) < 1e-4 * small * small) & (small > 0)
+    return deviation + is_rare * (SMALLEST_INDICATOR_SCALE - deviation)
 
 
 def plan_column(parts: Sequence[ColumnSummary], rows: int) -> Plan:
@@ -96,11 +104,7 @@ def _numbers(name: str, parts: Sequence[ColumnSummary]) -> Plan:
     plan = Plan(name, "date" if parts[0]["kind"] == "date" else "number")
     if deviation <= max(abs(mean) * 1e-15, 1e-300):  # anything less is rounding
         return plan
-    # Only zeros and ones have this variance.
-    if 0 < mean < 1 and math.isclose(deviation, math.sqrt(mean * (1 - mean)), rel_tol=1e-7):
-        plan.add_indicator(name, mean)
-    else:
-        plan.add(name, mean, deviation)
+    plan.add(name, mean, scale_of(mean, deviation))
     consecutive = math.sqrt((rows**2 - 1) / 12)  # no distinct integers lie closer together
     if plan.kind == "number" and rows >= 20:
         named_so = names_identifier(name) and deviation >= consecutive / 2

@@ -13,31 +13,32 @@ _OWN_RISKS_FROM = 20  # effective rows in each arm; with fewer, residuals about 
 class Allocation(NamedTuple):
     keys: np.ndarray  # sorted
     shares: np.ndarray  # 0 or 1 where an arm is absent
-    risks: np.ndarray  # (stratum, arm); NaN where the overall ones must serve
+    chances: np.ndarray  # (stratum, 2 (K - 1)); NaN where the overall ones must serve
 
     @property
     def one_armed(self) -> np.ndarray:
         return (self.shares == 0) | (self.shares == 1)
 
 
-def count_strata(pieces: Iterable[Any], clustered: bool) -> Allocation:
-    """From every host's pieces."""
+def count_strata(batches: Iterable[Any], cells: int, clustered: bool) -> Allocation:
+    """From every host's batches."""
 
     def count() -> tuple[np.ndarray, np.ndarray]:
-        merged = np.empty(0, np.uint64), np.empty((3, 2, 0))
-        for piece in pieces:
-            keys, index = np.unique(piece.stratum, return_inverse=True)
-            weight = np.ones(len(index)) if piece.weight is None else piece.weight
-            place = index + len(keys) * piece.x.astype(int)
-            mass = weight if piece.frequency is None else weight * piece.frequency
-            sums = [np.bincount(place, own, 2 * len(keys)) for own in (mass, mass * piece.y, mass * weight)]
-            merged = _merge([merged, (keys, np.reshape(sums, (3, 2, -1)))])
+        merged = np.empty(0, np.uint64), np.empty((cells + 1, 2, 0))
+        for batch in batches:
+            keys, index = np.unique(batch.stratum, return_inverse=True)
+            weight = np.ones(len(index)) if batch.weight is None else batch.weight
+            place = index + len(keys) * batch.x.astype(int)
+            mass = weight if batch.frequency is None else weight * batch.frequency
+            shown = (mass * (batch.y == cell) for cell in range(1, cells))
+            sums = [np.bincount(place, own, 2 * len(keys)) for own in (mass, mass * weight, *shown)]
+            merged = _merge([merged, (keys, np.reshape(sums, (cells + 1, 2, -1)))])
         return merged
 
-    keys, (mass, events, squares) = _merge(hosts.gather(count))
+    keys, (mass, squares, *shown) = _merge(hosts.gather(count))
     large = (mass**2 > (_OWN_RISKS_FROM - 1e-6) * squares).all(0) & (not clustered)
-    risks = np.divide(events, mass, out=np.full(mass.shape, np.nan), where=large[None])
-    return Allocation(keys, mass[1] / mass.sum(0), risks.T)
+    chances = np.stack(shown, axis=1) / np.where(large, mass, np.nan)[:, None]
+    return Allocation(keys, mass[1] / mass.sum(0), chances.reshape(2 * cells - 2, -1).T)
 
 
 def _merge(parts: list[Any]) -> tuple[np.ndarray, np.ndarray]:

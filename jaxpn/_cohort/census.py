@@ -3,43 +3,41 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jaxpn._coding.values import tally
-from jaxpn._cohort.cohort import ONE_ARMED, Cohort, Piece
+from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import PER_FOLD, Parcels
 from jaxpn._cohort.request import MOST_FOLDS
+from jaxpn._cohort.requirements import require_rows
 from jaxpn._cohort.subgroups import refuse_many
-from jaxpn._crossfit import Block, Split, standardizing_weights
 from jaxpn._errors import InputError
-from jaxpn._inference.scores import MEASURES, Assignment, Estimand
 from jaxpn._runtime import hosts
-from jaxpn._table.spelling import flag, listing, quote
+from jaxpn._steps import prepare
+from jaxpn._steps.records import Block, Split
+from jaxpn._table.spelling import quote
 
+Assignment = Literal["randomized", "known", "stratified", "estimated"]
 MOST_ROWS = 2**31 - 2**21  # rows are numbered in int32
-
-
-class Unanswerable(InputError):
-    """These rows are too few for the question. A subgroup in this state is left out, with a warning."""
 
 
 @dataclass(frozen=True, eq=False)
 class Census:
     """Totals over every host. They count people, of whom a row holds one unless it has a frequency."""
 
-    by_host: np.ndarray  # (host, x, y)
+    by_host: np.ndarray  # (host, arm, cell)
     rows_by_host: np.ndarray  # to fit and score
     parcels: Parcels | None  # with frequencies
     seed: int
     filled: list[int]  # (control, treated) whose missing outcome counts as no event
-    mass: np.ndarray  # (x, y) weight, 1 a row on average
-    effective_counts: np.ndarray  # (x, y) rows; with weights, Kish's equivalent
+    mass: np.ndarray  # (arm, cell) weight, 1 a row on average
+    effective_counts: np.ndarray  # (arm, cell) rows; with weights, Kish's equivalent
     weight_scale: float | None  # None unless the weights differ
-    arm_risks: np.ndarray  # (control, treated), standardized if the propensity varies
+    chances: np.ndarray  # of each arm's cells but the first, standardized if the propensity varies
     assignment: Assignment
     rate: float | None  # the stated chance of treatment, if it is one number
     dropped: dict[str, int]
@@ -47,6 +45,7 @@ class Census:
     cluster_keys: np.ndarray | None
     cluster_arms: Any  # 1: only controls, 2: only treated, 3: both
     fold_keys: np.ndarray | None
+    one_armed_strata: int
     groups: dict[int, int]  # by the subgroups' numbers, in order
 
     @property
@@ -82,7 +81,7 @@ class Census:
 
     @property
     def is_simple(self) -> bool:
-        """Whether the arms are two binomial samples."""
+        """Whether the arms are two simple random samples."""
         return not self.is_uneven and self.cluster_keys is None
 
     @property
@@ -94,48 +93,47 @@ class Census:
         return block.propensity if self.varies else np.full(len(block.x), self.rate or self.share)
 
     @cached_property
-    def _cluster_units(self) -> np.ndarray:
-        return np.argsort(np.argsort(self.cluster_arms, kind="stable")).astype(np.int32)
+    def _clusters(self) -> tuple[np.ndarray, np.ndarray]:
+        return prepare.cluster_units(self.cluster_arms)
 
-    def split(self, seed: int) -> Split:
-        sizes: Any = [self.in_parcels, 0, 0] if self.in_parcels else [*self.counts.sum(1), 0]
-        if self.cluster_arms is not None:
-            sizes = np.bincount(self.cluster_arms, None, 4)[1:]
-        words = np.array([seed >> 32, seed % 2**32], np.uint32)
-        return Split(words, np.cumsum([0, *sizes]).astype(np.int32), np.bool_(self.fold_keys is not None))
+    @property
+    def split(self) -> Split:
+        sizes = np.array([self.in_parcels, 0, 0] if self.in_parcels else [*self.counts.sum(1), 0])
+        words = np.array([self.seed >> 32, self.seed % 2**32], np.uint32)
+        return prepare.split(
+            words, sizes if self.cluster_arms is None else self._clusters[1], self.fold_keys is not None
+        )
 
-    def numbered(self, pieces: Iterator[Piece]) -> Iterator[tuple[Piece, Block]]:
-        """Each piece with its rows as a block without `v`. A row's number does not depend on the chunking."""
+    def numbered(self, batches: Iterator[Batch]) -> Iterator[tuple[Batch, Block]]:
+        """Each batch with its rows as a block without `v`. A row's number does not depend on the chunking."""
         controls, treated = self.by_host[: jax.process_index()].sum((0, 2)).tolist()
         treated += int(self.counts[0].sum())
-        divided: Any = ((piece, None) for piece in pieces if len(piece.x))
+        divided: Any = ((batch, None) for batch in batches if len(batch.x))
         if self.parcels:
-            divided = self.parcels.divide(pieces, [self.seed, jax.process_index()])
-        for piece, unit in divided:
-            n = len(piece.x)
+            divided = self.parcels.divide(batches, [self.seed, jax.process_index()])
+        for batch, unit in divided:
+            n = len(batch.x)
             if self.cluster_keys is not None:
-                unit = self._cluster_units[np.searchsorted(self.cluster_keys, piece.cluster)]
+                unit = self._clusters[0][np.searchsorted(self.cluster_keys, batch.cluster)]
             elif unit is None:
-                so_far = np.cumsum(piece.x, dtype=np.int32)
-                unit = np.arange(controls, controls + n, dtype=np.int32) - so_far
-                unit += piece.x * (so_far + (treated - 1) - unit)  # quicker than a branch on random arms
-                controls, treated = controls + n - int(so_far[-1]), treated + int(so_far[-1])
+                unit, exposed = prepare.row_units(batch.x, controls, treated), int(np.count_nonzero(batch.x))
+                controls, treated = controls + n - exposed, treated + exposed
             label = (
                 unit
                 if self.fold_keys is None
-                else np.searchsorted(self.fold_keys, piece.fold).astype(np.int32)
+                else np.searchsorted(self.fold_keys, batch.fold).astype(np.int32)
             )
-            weight = np.ones(n, np.int8) if self.weight_scale is None else piece.weight / self.weight_scale
-            if piece.frequency is not None:
-                weight *= piece.frequency > 0  # an empty parcel is padding
-            known = piece.propensity if self.varies else np.zeros(n, np.int8)
-            block = Block(None, piece.x, piece.y, weight, unit, label, known, frequency=piece.frequency)
-            if (own := piece.stratum_risks) is not None:
-                block = block._replace(plain_risks=np.where(np.isnan(own), self.arm_risks, own))
+            weight = np.ones(n, np.int8) if self.weight_scale is None else batch.weight / self.weight_scale
+            if batch.frequency is not None:
+                weight *= batch.frequency > 0  # an empty parcel is padding
+            known = batch.propensity if self.varies else np.zeros(n, np.int8)
+            block = Block(None, batch.x, batch.y, weight, unit, label, known, frequency=batch.frequency)
+            if (own := batch.stratum_chances) is not None:
+                block = block._replace(plain_chances=np.where(np.isnan(own), self.chances, own))
             if self.groups:
-                places = np.searchsorted([-1, *self.groups], piece.group) - 1
+                places = np.searchsorted([-1, *self.groups], batch.group) - 1
                 block = block._replace(group=places.astype(np.int8))
-            yield piece, block
+            yield batch, block
 
 
 def take_census(cohort: Cohort) -> Census:
@@ -152,7 +150,7 @@ def take_census(cohort: Cohort) -> Census:
     dropped: dict[str, np.ndarray] = {}
     for (reason, arm), rows in (pair for own in tallies for pair in own["dropped"]):
         dropped.setdefault(reason, np.zeros(3, int))[arm] += rows
-    _require_rows(cohort, by_host.sum(0), {reason: int(rows.sum()) for reason, rows in dropped.items()})
+    require_rows(cohort, by_host.sum(0), {reason: int(rows.sum()) for reason, rows in dropped.items()})
     (lightest, heaviest), (least, most) = span("weights"), span("propensities")
     scale = float(total("mass").sum() / by_host.sum()) if lightest < heaviest else None
     if scale is not None and not np.isfinite(scale):
@@ -200,7 +198,7 @@ def take_census(cohort: Cohort) -> Census:
         if scale is None
         else (total("mass") / np.maximum(norms, 1e-300)) ** 2,
         weight_scale=scale,
-        arm_risks=standardized[:, 1] / standardized.sum(1),
+        chances=prepare.arm_chances(standardized),
         assignment=assignment,
         rate=float(least) if least == most and assignment == "randomized" else stated,
         dropped={reason: int(rows.sum()) for reason, rows in dropped.items()},
@@ -208,6 +206,7 @@ def take_census(cohort: Cohort) -> Census:
         cluster_keys=None if clusters is None else clusters[0],
         cluster_arms=None if clusters is None else clusters[1].astype(np.int8),
         fold_keys=fold_keys,
+        one_armed_strata=int(cohort.allocation.one_armed.sum()) if cohort.allocation else 0,
         groups=dict(sorted(groups.items())),
     )
 
@@ -220,8 +219,9 @@ def _plan_parcels(cohort: Cohort, fold_keys: np.ndarray | None, sizes: np.ndarra
 
 
 def _tally(cohort: Cohort) -> dict[str, Any]:
-    counts, mass, standardized = np.zeros((2, 2), np.int64), np.zeros((2, 2)), np.zeros((2, 2))
-    norms = np.zeros((2, 2))  # of the weights, whose squares might overflow
+    pieces = cohort.request.measure.pieces(varies=True)
+    counts, totals = np.zeros((2, pieces.cells), np.int64), partial(prepare.cell_totals, cells=pieces.cells)
+    mass, standardized, norms = np.zeros((3, *counts.shape))  # the weights' squares might overflow
     spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
     clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
     dropped: Counter[tuple[str, int]] = Counter()
@@ -230,42 +230,39 @@ def _tally(cohort: Cohort) -> dict[str, Any]:
         np.zeros(2, np.int64),
         np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
     )
-    for piece in cohort.pieces(covariates=False):
-        x, y = piece.x, piece.y
-        dropped += piece.dropped
-        groups.update(piece.groups)
+    for batch in cohort.batches(covariates=False):
+        x, y = batch.x, batch.y
+        dropped += batch.dropped
+        groups.update(batch.groups)
         refuse_many(cohort.columns.by, len(groups))
         if len(x) == 0:
             continue
-        people = 1 if piece.frequency is None else piece.frequency
-        if piece.frequency is None:
-            treated, events, both = (np.count_nonzero(bits) for bits in (x, y, x & y))
-            counts += [[len(x) - treated - events + both, events - both], [treated - both, both]]
+        people = 1 if batch.frequency is None else batch.frequency
+        if batch.frequency is None:
+            place = pieces.cells * x + y
+            counts += np.reshape([np.count_nonzero(place == own) for own in range(counts.size)], (2, -1))
         else:
-            counts += tally(2 * x + y, 4, piece.frequency).reshape(2, 2)
-            sizes += tally(np.minimum(piece.frequency, len(sizes) - 1), len(sizes))
-        if piece.is_filled is not None:
-            filled += tally(x, 2, piece.is_filled * people)
-        for name, values in (("weights", piece.weight), ("propensities", piece.propensity)):
+            counts += totals(x, y, batch.frequency).astype(np.int64)
+            sizes += tally(np.minimum(batch.frequency, len(sizes) - 1), len(sizes))
+        if batch.is_filled is not None:
+            filled += tally(x, 2, batch.is_filled * people)
+        for name, values in (("weights", batch.weight), ("propensities", batch.propensity)):
             if values is not None:
                 spans[name] = [min(spans[name][0], values.min()), max(spans[name][1], values.max())]
-        if piece.weight is not None:
-            mass += np.bincount(2 * x + y, piece.weight * people, 4).reshape(2, 2)
-            heaviest = piece.weight.max()
-            squares = np.bincount(2 * x + y, (piece.weight / heaviest) ** 2 * people, 4).reshape(2, 2)
+        if batch.weight is not None:
+            mass += totals(x, y, batch.weight * people)
+            heaviest = batch.weight.max()
+            squares = totals(x, y, (batch.weight / heaviest) ** 2 * people)
             norms = np.hypot(norms, heaviest * np.sqrt(squares))
-        if piece.propensity is not None:
-            tilt = sum(
-                standardizing_weights(x, piece.propensity, Estimand.of(cohort.request.measure, "known"))
-            )
-            tilt = tilt if piece.weight is None else tilt * piece.weight
-            standardized += np.bincount(2 * x + y, tilt * people, 4).reshape(2, 2)
-        if piece.fold is not None:
-            folds = np.union1d(folds, piece.fold)
-        if piece.cluster is not None:
-            fold = np.zeros_like(piece.cluster) if piece.fold is None else piece.fold
+        if batch.propensity is not None:
+            tilt = prepare.standardized(x, batch.propensity, pieces) * people
+            standardized += totals(x, y, tilt if batch.weight is None else tilt * batch.weight)
+        if batch.fold is not None:
+            folds = np.union1d(folds, batch.fold)
+        if batch.cluster is not None:
+            fold = np.zeros_like(batch.cluster) if batch.fold is None else batch.fold
             clusters.append(
-                _merge_clusters([np.stack([piece.cluster, (1 + x).astype(np.uint64), fold, fold])])
+                _merge_clusters([np.stack([batch.cluster, (1 + x).astype(np.uint64), fold, fold])])
             )
             if sum(part.shape[1] for part in clusters) > 2 * clusters[0].shape[1]:
                 clusters = [_merge_clusters(clusters)]
@@ -292,66 +289,3 @@ def _merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     merges = (np.minimum, keys), (np.bitwise_or, arms), (np.minimum, least), (np.maximum, greatest)
     return np.stack([merge.reduceat(values, starts) for merge, values in merges])
-
-
-def _require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) -> None:
-    arms, events = (cohort.arm.zero, cohort.arm.one), (cohort.event.zero, cohort.event.one)
-    left_out = (
-        f" Rows left out: {listing(f'{rows:,} ({reason})' for reason, rows in dropped.items())}."
-        * bool(dropped)
-    )
-    if ONE_ARMED in dropped and not counts.any():
-        raise Unanswerable(
-            f"No stratum of {listing(map(quote, cohort.columns.strata))} holds both arms, so nothing can be "
-            f"compared. Name coarser strata; or, if whole groups were randomized, use {flag('cluster')}."
-        )
-    if not counts.any() and {"missing treatment", "missing outcome"} <= set(dropped):
-        raise Unanswerable(
-            f"No row has both an arm ({quote(cohort.arm.name)}) and an outcome ({quote(cohort.event.name)})."
-            f"{left_out} If they stand on separate rows for each person, join them into one."
-        )
-    for x, role in enumerate(("control", "treated")):
-        if counts[x].sum() == 0:
-            raise Unanswerable(
-                f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
-                f"needs both arms. Check {flag('treated')}, {flag('control')} and the data."
-            )
-    measure = cohort.request.measure
-    x, y = MEASURES[measure]
-    if measure != "pns" and counts[x, y] == 0:
-        who = "exposed cases" if measure == "pn" else "such people"
-        blanks = ' If a blank outcome means no event, use missing="no-event".' * (
-            not y and "missing outcome" in dropped
-        )
-        raise Unanswerable(
-            f"There are no {who}: no row has {arms[x]} and {events[y]}, and {measure} is a share of those. "
-            f"{cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
-            f"{flag('event')}, or choose another measure."
-        )
-
-
-def count_folds(cohort: Cohort, census: Census, needed: bool) -> int:
-    """The number of folds, once it is certain that the rows can be split that way."""
-    folds = cohort.request.folds if census.fold_keys is None else len(census.fold_keys)
-    if census.fold_keys is not None and not 2 <= folds <= MOST_FOLDS:
-        raise Unanswerable(f"The given folds have {folds:,} distinct labels. Give from 2 to {MOST_FOLDS:,}.")
-    if census.cluster_arms is not None:
-        name, clusters = quote(cohort.columns.cluster), len(census.cluster_arms)
-        if needed and clusters < folds:
-            raise Unanswerable(
-                f"{name} has {clusters} clusters, fewer than the {folds} folds, and a cluster stays whole "
-                f"within a fold. Lower {flag('folds')}, or name a finer cluster."
-            )
-        for bit, arm in ((1, cohort.arm.zero), (2, cohort.arm.one)):
-            if np.count_nonzero(census.cluster_arms & bit) < 2:
-                raise Unanswerable(
-                    f"All rows with {arm} lie in one cluster of {name}, so the variation between clusters "
-                    "cannot be measured. Each arm needs at least two; name a finer cluster."
-                )
-    smaller = int(census.counts.sum(1).min())
-    if needed and census.fold_keys is None and folds > smaller:
-        raise Unanswerable(
-            f"folds={folds} is too many: the smaller arm has {smaller} rows, and every fold needs one of "
-            f"them. Lower {flag('folds')}, or leave out the covariates."
-        )
-    return folds

@@ -1,4 +1,4 @@
-"""The rows that an analysis uses, coded and checked, one piece at a time."""
+"""The rows that an analysis uses, coded and checked, one batch at a time."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ ONE_ARMED = "stratum with one arm"
 _GLIMPSED_ROWS = 2**16
 
 
-class Piece(NamedTuple):
+class Batch(NamedTuple):
     """Rows in use. An array is None where the request names no column for it."""
 
     table: Table
@@ -31,7 +31,7 @@ class Piece(NamedTuple):
     groups: dict[int, int]  # people in each subgroup, which is listed even if all of them were dropped
     unseen: tuple[Rows, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
     x: np.ndarray
-    y: np.ndarray
+    y: np.ndarray  # the cell
     frequency: Any = None
     group: Any = None  # the subgroup's number, or -1
     is_filled: Any = None  # the outcome is missing, and counts as no event
@@ -41,9 +41,9 @@ class Piece(NamedTuple):
     fold: Any = None  # keys
     risks: Any = None
     stratum: Any = None  # keys
-    stratum_risks: Any = None  # (n, 2)
+    stratum_chances: Any = None
 
-    def take(self, rows: np.ndarray) -> "Piece":
+    def take(self, rows: np.ndarray) -> "Batch":
         arrays = {
             name: values[rows] for name, values in self._asdict().items() if isinstance(values, np.ndarray)
         }
@@ -57,66 +57,70 @@ class Cohort:
         self.survey, self.request, self.group = survey, request, group
         self.source, self.arm, self.event = survey.scope.source, survey.arm, survey.event
         self.columns = self.source.columns
-        self._held: list[Piece] | None = None
+        self._held: list[Batch] | None = None
         self.allocation: Allocation | None = None
         if self.columns.strata:
-            pieces = map(self._piece, survey.scope.chunks(self.columns.names(covariates=False)))
-            self.allocation = count_strata(pieces, self.columns.cluster is not None)
+            batches = map(self._batch, survey.scope.chunks(self.columns.names(covariates=False)))
+            self.allocation = count_strata(
+                batches, len(request.measure.events), self.columns.cluster is not None
+            )
 
-    def pieces(self, covariates: bool = True) -> Iterator[Piece]:
-        pieces = map(self._piece, self.survey.scope.chunks(self.columns.names(covariates)))
+    def batches(self, covariates: bool = True) -> Iterator[Batch]:
+        batches = map(self._batch, self.survey.scope.chunks(self.columns.names(covariates)))
         if self.source.streamed:
-            return pieces
-        self._held = self._held or list(pieces)
+            return batches
+        self._held = self._held or list(batches)
         return iter(self._held)
 
-    def glimpse(self, unused: list[str]) -> Piece | None:
-        """The first piece, with these other columns too, read as codes."""
+    def glimpse(self, unused: list[str]) -> Batch | None:
+        """The first batch, with these other columns too, read as codes."""
         asks = [(name, AS_CODES) for name in unused]
         if not self.source.streamed:
-            piece = next(self.pieces())
-            return piece._replace(table=piece.table.asking(asks))
+            batch = next(self.batches())
+            return batch._replace(table=batch.table.asking(asks))
         for (table, frequency), _ in self.survey.scope.chunks(
             [*self.columns.names(), *unused], _GLIMPSED_ROWS
         ):
-            return self._piece(Chunk(Rows(table.asking(asks), frequency), {}))
+            return self._batch(Chunk(Rows(table.asking(asks), frequency), {}))
         return None
 
-    def _piece(self, chunk: Chunk) -> Piece:
-        piece = self._coded(chunk)
+    def _batch(self, chunk: Chunk) -> Batch:
+        batch = self._coded(chunk)
         columns = self.columns
-        if min(piece.x.min(initial=0), piece.y.min(initial=0)) < 0:
-            piece = self._without_missing(piece)
+        if min(batch.x.min(initial=0), batch.y.min(initial=0)) < 0:
+            batch = self._without_missing(batch)
         for role, names in (("cluster", [columns.cluster]), ("stratum", columns.strata)):
             for name in filter(None, names):
-                piece = self._drop_missing(piece, role, name, piece.table.column(name).missing())
+                batch = self._drop_missing(batch, role, name, batch.table.column(name).missing())
         if columns.weights is not None:
-            weight = numbers(piece.table, columns.weights)
-            require(piece.table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
-            piece = _drop(piece._replace(weight=weight), {"zero weight": weight == 0})
+            weight = numbers(batch.table, columns.weights)
+            require(batch.table, columns.weights, weight, weight >= 0, "Every weight must be 0 or more.")
+            batch = _drop(batch._replace(weight=weight), {"zero weight": weight == 0})
         if columns.strata:
-            piece = piece._replace(stratum=_joint_keys(piece.table, columns.strata))
+            batch = batch._replace(stratum=_joint_keys(batch.table, columns.strata))
         if (allocation := self.allocation) is not None:
-            piece = _drop(
-                piece, {ONE_ARMED: allocation.one_armed[allocation.keys.searchsorted(piece.stratum)]}
+            batch = _drop(
+                batch, {ONE_ARMED: allocation.one_armed[allocation.keys.searchsorted(batch.stratum)]}
             )
-            index = allocation.keys.searchsorted(piece.stratum)
-            piece = piece._replace(propensity=allocation.shares[index], stratum_risks=allocation.risks[index])
-        table = piece.table
+            index = allocation.keys.searchsorted(batch.stratum)
+            batch = batch._replace(
+                propensity=allocation.shares[index], stratum_chances=allocation.chances[index]
+            )
+        table = batch.table
         if columns.propensity is not None:
-            piece = piece._replace(propensity=_propensity(table, columns.propensity))
+            batch = batch._replace(propensity=_propensity(table, columns.propensity))
         if columns.control_risk is not None and columns.treated_risk is not None:
             risks = [_risk(table, name) for name in (columns.control_risk, columns.treated_risk)]
-            piece = piece._replace(risks=np.stack(risks, axis=1))
-        if piece.group is not None:
-            found, index = np.unique(piece.group, return_inverse=True)
-            piece.groups.update(
-                zip(found.tolist(), tally(index, len(found), piece.frequency).tolist(), strict=True)
+            batch = batch._replace(risks=np.stack(risks, axis=1))
+        if batch.group is not None:
+            found, index = np.unique(batch.group, return_inverse=True)
+            batch.groups.update(
+                zip(found.tolist(), tally(index, len(found), batch.frequency).tolist(), strict=True)
             )
-            piece.groups.pop(-1, None)
-        return piece._replace(cluster=_keys(table, columns.cluster), fold=_keys(table, columns.folds))
+            batch.groups.pop(-1, None)
+        return batch._replace(cluster=_keys(table, columns.cluster), fold=_keys(table, columns.folds))
 
-    def _coded(self, chunk: Chunk) -> Piece:
+    def _coded(self, chunk: Chunk) -> Batch:
         (table, frequency), subgroups = chunk.rows, self.survey.subgroups
         group = None if subgroups is None else subgroups.numbers(table)
         dropped: Counter[tuple[str, int]] = Counter()
@@ -130,26 +134,28 @@ class Cohort:
             dropped += _by_arm(reason, arms, outside.frequency)
         groups = {} if group is None else dict.fromkeys(np.unique(group).tolist(), 0)
         x, y = self.arm.apply(table), self.event.apply(table)
-        return Piece(table, dropped, groups, None, x, y, frequency, group)
+        if cell_of := self.request.measure.cell_of:
+            y = np.asarray(cell_of(y, table.column(self.columns.outcome)), np.int8)
+        return Batch(table, dropped, groups, None, x, y, frequency, group)
 
-    def _without_missing(self, piece: Piece) -> Piece:
-        x, y, columns = piece.x, piece.y, self.columns
+    def _without_missing(self, batch: Batch) -> Batch:
+        x, y, columns = batch.x, batch.y, self.columns
         absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
         for role, rows in absent.items():
-            self._refuse_missing(piece.table, role, getattr(columns, role), rows)
+            self._refuse_missing(batch.table, role, getattr(columns, role), rows)
         if (rows := absent["outcome"]).any():
-            frequency = None if piece.frequency is None else piece.frequency[rows]
+            frequency = None if batch.frequency is None else batch.frequency[rows]
             if self.request.missing == "no-event":
-                piece = piece._replace(y=np.maximum(y, 0), is_filled=absent.pop("outcome"))
+                batch = batch._replace(y=np.maximum(y, 0), is_filled=absent.pop("outcome"))
             else:
-                piece = piece._replace(unseen=(Rows(piece.table.take(rows), frequency), x[rows]))
+                batch = batch._replace(unseen=(Rows(batch.table.take(rows), frequency), x[rows]))
         return _drop(
-            piece, {f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER}
+            batch, {f"missing {role}": rows for role, rows in absent.items()} | {"other arm": x == OTHER}
         )
 
-    def _drop_missing(self, piece: Piece, role: str, name: str, rows: np.ndarray) -> Piece:
-        self._refuse_missing(piece.table, role, name, rows)
-        return _drop(piece, {f"missing {role}": rows})
+    def _drop_missing(self, batch: Batch, role: str, name: str, rows: np.ndarray) -> Batch:
+        self._refuse_missing(batch.table, role, name, rows)
+        return _drop(batch, {f"missing {role}": rows})
 
     def _refuse_missing(self, table: Table, role: str, name: str, rows: np.ndarray) -> None:
         if self.request.missing == "error" and rows.any():
@@ -164,14 +170,14 @@ def _by_arm(reason: str, x: np.ndarray, frequency: np.ndarray | None) -> Counter
     return Counter({(reason, arm): count for arm, count in enumerate(people, -1) if count})
 
 
-def _drop(piece: Piece, reasons: dict[str, np.ndarray]) -> Piece:
+def _drop(batch: Batch, reasons: dict[str, np.ndarray]) -> Batch:
     """The one way in which a coded row leaves, so that none goes uncounted. The reasons must not overlap."""
     reasons = {reason: rows for reason, rows in reasons.items() if rows.any()}
     for reason, rows in reasons.items():
-        piece.dropped.update(
-            _by_arm(reason, piece.x[rows], None if piece.frequency is None else piece.frequency[rows])
+        batch.dropped.update(
+            _by_arm(reason, batch.x[rows], None if batch.frequency is None else batch.frequency[rows])
         )
-    return piece.take(np.flatnonzero(~np.any(list(reasons.values()), axis=0))) if reasons else piece
+    return batch.take(np.flatnonzero(~np.any(list(reasons.values()), axis=0))) if reasons else batch
 
 
 def _propensity(table: Table, name: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpn._cohort.cohort import Piece
+from jaxpn._cohort.cohort import Batch
 
 PER_FOLD = 6  # a learner's own two or three inner folds divide them evenly
 _FEW_PEOPLE = 2**14  # so few cost no more when each is a row
@@ -30,30 +30,42 @@ class Parcels(NamedTuple):
     def copies(self, frequency: np.ndarray) -> np.ndarray:
         return frequency if self.each is None else np.minimum(frequency, self.each)
 
-    def divide(self, pieces: Iterator[Piece], seed: list[int]) -> Iterator[tuple[Piece, np.ndarray | None]]:
+    def divide(self, batches: Iterator[Batch], seed: list[int]) -> Iterator[tuple[Batch, np.ndarray | None]]:
         """The divided rows and their parcels' numbers, which do not depend on the chunking."""
         of_few, of_many = np.random.default_rng(seed).spawn(2)
-        for whole in pieces:
+        for whole in batches:
             if not len(whole.x):
                 continue
             copies = self.copies(whole.frequency)
             cuts = np.flatnonzero(np.diff(copies.cumsum() // _SLICE_ROWS)) + 1
             for rows in np.split(np.arange(len(copies)), cuts):
-                piece = whole.take(rows.repeat(copies[rows]))
+                batch = whole.take(rows.repeat(copies[rows]))
                 if self.each is None:
-                    yield piece._replace(frequency=None), None
+                    yield batch._replace(frequency=None), None
                     continue
-                many, counts = piece.frequency >= self.each, whole.frequency[rows]
+                many, counts = batch.frequency >= self.each, whole.frequency[rows]
                 frequency, parcel = np.ones(len(many), np.int64), np.empty(len(many), np.int32)
                 dealt = of_many.multinomial(counts[counts >= self.each], np.full(self.each, 1 / self.each))
                 frequency[many], parcel[many] = dealt.ravel(), np.arange(dealt.size) % self.each
                 parcel[~many] = of_few.random(len(many) - dealt.size) * self.each
-                yield piece._replace(frequency=frequency), parcel
+                yield batch._replace(frequency=frequency), parcel
 
 
 def rows_of(people: np.ndarray, frequency: np.ndarray | None) -> np.ndarray:
     """The rows that hold the people with these numbers."""
     return people if frequency is None else np.cumsum(frequency).searchsorted(people, "right")
+
+
+class Stride:
+    """Picks about `most` of so many people, evenly, as their rows pass."""
+
+    def __init__(self, people: int, most: int) -> None:
+        self._step, self._passed = 1 + people // most, 0
+
+    def rows(self, n: int, frequency: np.ndarray | None) -> np.ndarray:
+        first, people = -self._passed % self._step, head_count(n, frequency)
+        self._passed += people
+        return rows_of(np.arange(first, people, self._step), frequency)
 
 
 def head_count(rows: int, frequency: np.ndarray | None) -> int:

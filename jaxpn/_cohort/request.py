@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxpn._errors import InputError
+from jaxpn._estimands.causation import as_estimand
 from jaxpn._options import (
     check_choice,
     check_count,
     check_level,
-    check_measure,
     check_method,
     check_seed,
     is_number,
@@ -36,7 +36,7 @@ class Request:
     event: Any = None
     categorical: Any = ()
     missing: str = "drop"
-    measure: str = "pn"
+    measure: Any = "pn"  # an `Estimand` once checked
     method: str = "score"
     learner: Any = "auto"
     folds: Any = 5
@@ -64,7 +64,7 @@ class Request:
             "as_written": names_of(self.as_written),
             "where": _conditions(self.where),
             "missing": check_choice("missing", self.missing, ("drop", "error", "no-event")),
-            "measure": check_measure(self.measure),
+            "measure": as_estimand(self.measure),
             "method": check_method(self.method),
             "seed": check_seed(self.seed),
             "level": check_level(self.level),
@@ -134,6 +134,10 @@ class Request:
                 f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
                 "Leave repeats out."
             )
+        if predicted and len(self.measure.events) > 2:
+            raise InputError(
+                f"predictions= gives two risks, but {self.measure.name} needs more. Leave it out."
+            )
         if predicted and not self.is_auto and not self.estimates_propensity:
             raise InputError(
                 "learner= cannot be combined with predictions=, which take its place. Leave one out."
@@ -154,7 +158,10 @@ class Request:
         if is_array(self.by):
             settings["by"] = self.by_names or "(an array)"
         return {
-            name: _plain(value) for name, value in (settings | {"learner": describe(self.learner)}).items()
+            name: _plain(value)
+            for name, value in (
+                settings | {"learner": describe(self.learner), "measure": self.measure.name}
+            ).items()
         }
 
 

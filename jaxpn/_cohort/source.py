@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,6 +54,7 @@ class Source:
         self.files = hosts.privately(lambda: parquet_files(data))
         self.streamed = False
         self.doubts: list[str] = []
+        self._identities: list[dict[str, Any]] = []
         self._na = missing_codes(request.na)[0]
         self._name = ", ".join(Path(path).name for path in np.atleast_1d(data)) if self.files else None
         hosts.privately(lambda: self._open(data, request))
@@ -167,14 +168,11 @@ class Source:
         except InputError:  # the rows outside `where` may hold anything
             return self.table.declaring(as_written=names).checksum(names)
 
-    @cached_property
-    def identity(self) -> dict[str, Any]:
-        """What was read, with a checksum; with several hosts, a checksum of theirs."""
-        everyone = hosts.gather(self._identify)
-        if len(everyone) == 1:
-            return everyone[0]
-        joined = "".join(own["checksum"] for own in everyone).encode()
-        return {"processes": everyone, "checksum": "xxh3:" + xxhash.xxh3_128(joined).hexdigest()}
+    def identify(self) -> dict[str, Any]:
+        """What was read, with a checksum; with several hosts, a checksum of theirs. It is worked out once."""
+        everyone = self._identities = self._identities or hosts.gather(self._identify)
+        joined = "xxh3:" + xxhash.xxh3_128("".join(own["checksum"] for own in everyone).encode()).hexdigest()
+        return everyone[0] if len(everyone) == 1 else {"processes": everyone, "checksum": joined}
 
 
 def _roles(request: Request) -> dict[str, Any]:

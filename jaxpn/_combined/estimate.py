@@ -10,8 +10,8 @@ from jaxpn._combined.limits import Floor
 from jaxpn._combined.result import CombinedResult
 from jaxpn._combined.terms import binding, conflict, floors, switch_labels
 from jaxpn._errors import AnalysisWarning, InputError
-from jaxpn._inference.scores import MEASURES
-from jaxpn._options import check_counts, check_level, check_measure
+from jaxpn._estimands.causation import named
+from jaxpn._options import check_counts, check_level
 
 # The most often that compatible tables are refused. It does not follow `level`, so that asking for another
 # interval never turns an answer into an error.
@@ -54,13 +54,13 @@ def from_combined_counts(
         "observational_control": observational_control,
     }
     counts = {name: check_counts(name, pair) for name, pair in given.items()}
-    level, measure = check_level(level), check_measure(measure)
+    level, estimand = check_level(level), named(measure)
     # Over (study, x, y), so control comes before treated.
     table = np.array([(total - events, events) for events, total in counts.values()]).reshape(2, 2, 2)[
         :, ::-1
     ]
-    x, y = MEASURES[measure]
-    if measure != "pns" and table[1, x, y] == 0:
+    x, y = estimand.x, estimand.y
+    if estimand.arm is not None and table[1, x, y] == 0:
         raise InputError(
             f"Nobody in the observational table was {_ARMS[x]} and {_OUTCOMES[y]}, and {measure} is a share "
             "of such people. Check the counts, use a larger sample, or choose another measure."
@@ -70,7 +70,7 @@ def from_combined_counts(
         warnings.warn(note, AnalysisWarning, stacklevel=2)
 
     table = switch_labels(table, x, y)
-    own, complement = (Floor(terms, table) for terms in floors(measure))
+    own, complement = (Floor(terms, table) for terms in floors(estimand.arm is None))
     raw = own.raw, float(1 - binding(complement.terms, table).value(table))
     lower, upper = (min(max(bound, 0.0), 1.0) for bound in raw)
     if lower > upper:

@@ -6,8 +6,10 @@ from importlib.metadata import version
 from typing import Any
 
 from jaxpn._combined.limits import Floor, imbens_manski_tail
+from jaxpn._estimands.causation import named
 from jaxpn._options import check_choice, check_level, check_share
-from jaxpn._report.phrases import Wording, answer, confidence, span
+from jaxpn._report.phrases import confidence, sentences, span
+from jaxpn._report.records import Figures, Wording
 from jaxpn._report.text import blocks, columns, paragraph
 from jaxpn._runtime.atomic import write_atomically
 from jaxpn._version import __version__
@@ -75,15 +77,8 @@ class CombinedResult:
             "schema": 1,
             "measure": self.measure,
             "method": "combined",
-            "n": self.n,
             "level": self.level,
-            "lower": self.lower,
-            "upper": self.upper,
-            "raw": list(self.raw),
-            "lower_se": self.lower_se,
-            "upper_se": self.upper_se,
-            "interval": list(self.interval()),
-            "set_interval": list(self.set_interval()),
+            **Figures.of(self).to_dict(),
             "assumptions": list(self.assumptions),
             "warnings": list(self.warnings),
             "settings": {**counts, "measure": self.measure, "level": self.level, "versions": versions},
@@ -91,9 +86,29 @@ class CombinedResult:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained, printable HTML page."""
-        from jaxpn._report.page import render_combined
+        write_atomically(path, self._page())
 
-        write_atomically(path, render_combined(self))
+    def _page(self) -> bytes:
+        from jaxpn._report.page import render_short
+
+        title = named(self.measure).title
+        section = {
+            "title": "An experiment with an observational table",
+            "answer": self._sentences(),
+            "tables": [self._rows()],
+            "warnings": self.warnings,
+            "assumptions": self.assumptions,
+            "methods": (
+                f"We bounded the {title} by combining an experiment with an observational table as in Tian "
+                "and Pearl (2000), without assuming monotonicity or the absence of confounding. "
+                f"Computations used jaxpn {__version__}."
+            ),
+            "settings": self.to_dict()["settings"],
+        }
+        return render_short(section, title, Figures.of(self), self.level)
+
+    def _sentences(self) -> list[str]:
+        return sentences(named(self.measure), Figures.of(self), self.level, Wording())
 
     def _rows(self) -> list[list[str]]:
         level, pairs = (
@@ -108,7 +123,7 @@ class CombinedResult:
             [name.replace("_", ", ").capitalize(), "{}/{}".format(*pair)] for name, pair in self._counts
         ]
         return blocks(
-            paragraph(" ".join(answer(self, Wording()))),
+            paragraph(" ".join(self._sentences())),
             columns(self._rows()),
             columns(counts),
             warnings=self.warnings if warnings else (),

@@ -109,12 +109,12 @@ def switch_labels(table: np.ndarray, x: int, y: int) -> np.ndarray:
     return table[:, :: 1 if x else -1, :: 1 if y else -1]
 
 
-def floors(measure: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+def floors(of_everyone: bool) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """The terms that bound the measure from below, and those that so bound its complement. 0 is implied."""
     treated, control = (Rate(_Y == 1, _EXPERIMENT & (arm == _X)) for arm in (1, 0))
     treated_free, control_free = (Rate(_Y == 0, _EXPERIMENT & (arm == _X)) for arm in (1, 0))
     outcome, concordant, discordant = (Rate(event, _SURVEY) for event in (_Y == 1, _X == _Y, _X != _Y))
-    if measure != "pns":
+    if not of_everyone:
         return (Excess(outcome, control),), (Excess(concordant, control_free),)
     benefit = (
         Difference((treated,), (control,)),

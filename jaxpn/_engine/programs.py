@@ -11,13 +11,15 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from jaxpn import _crossfit as crossfit
-from jaxpn._crossfit import Block, Models, Nuisance, Scored, Split
+from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.bounds import Bounds, Estimate, summarize
 from jaxpn._inference.intervals import Limits, limits, pvalue
-from jaxpn._inference.scores import Estimand
 from jaxpn._inference.sums import table_sums
 from jaxpn._runtime.compiling import Program
+from jaxpn._steps import fit as fitting
+from jaxpn._steps import folds
+from jaxpn._steps import score as scoring
+from jaxpn._steps.records import Block, Models, Scored, Split
 from jaxpn.learners._base import predict_each
 
 SHARD_FROM_ROWS = 2**14
@@ -44,8 +46,8 @@ def shard(block: Block, mesh: Mesh | None) -> Block:
     )
 
 
-def everywhere(mesh: Mesh | None) -> NamedSharding | None:
-    return None if mesh is None else NamedSharding(mesh, Spec())
+def everywhere(tree: Any, mesh: Mesh) -> Any:
+    return jax.device_put(tree, NamedSharding(mesh, Spec()))
 
 
 def to_host(tree: Any) -> Any:
@@ -61,29 +63,14 @@ def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_sp
 
 @Program
 def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> tuple[Models, Array | None]:
-    run = partial(crossfit.fit_splits, axis=None if mesh is None else "rows", **static)
+    run = partial(fitting.fit, axis=None if mesh is None else "rows", **static)
     return _over(mesh, run, (Spec(), Spec(_AXES)), (Spec(), Spec(_AXES)))(split, block)
 
 
 @Program
-def score(
-    split: Split | None,
-    block: Block,
-    models: Models,
-    nuisance: Nuisance,
-    risks: Models,
-    *,
-    mesh: Mesh | None,
-    keep_scores: bool,
-    **static: Any,
-) -> Scored:
-    """`risks` holds what was predicted outside this program, in place of the models that are None."""
-
-    def run(split: Any, block: Block, models: Models, nuisance: Nuisance, risks: Models) -> Scored:
-        models = Models(*(own if given is None else given for own, given in zip(models, risks, strict=True)))
-        scored = crossfit.score_splits(
-            split, block, models, nuisance, keep_rows=True, keep_scores=keep_scores, **static
-        )
+def score(*arrays: Any, mesh: Mesh | None, **static: Any) -> Scored:
+    def run(*arrays: Any) -> Scored:
+        scored = scoring.score(*arrays, **static)
         if mesh is None:
             return scored
         sums, clipped = jax.lax.psum((scored.sums, scored.clipped), _AXES)
@@ -92,19 +79,19 @@ def score(
     def rows_last(axes: int) -> Spec:
         return Spec(*[None] * (axes - 1), _AXES)
 
-    by_cluster = (rows_last(3), rows_last(2)) if keep_scores else (None, None)
-    in_specs = Spec(), Spec(_AXES), Spec(), Spec(), rows_last(4)
+    by_cluster = (rows_last(3), rows_last(2)) if static["clustered"] else (None, None)
+    in_specs = Spec(), Spec(_AXES), Spec(), rows_last(4), Spec()
     out_specs = Scored(Spec(), Spec(), rows_last(2), rows_last(2), *by_cluster)  # type: ignore[arg-type]
-    return _over(mesh, run, in_specs, out_specs)(split, block, models, nuisance, risks)
+    return _over(mesh, run, in_specs, out_specs)(*arrays)
 
 
-arm_totals = Program(crossfit.arm_totals)
+arm_totals = Program(folds.arm_totals)
 conclude = _small(summarize)
 
 
 @_small
-def conclude_table(counts: Array, estimand: Estimand, *, method: str) -> Estimate:
-    return summarize(table_sums(counts, estimand), None, estimand, True, None, method=method, fitted=False)
+def conclude_table(counts: Array, pieces: Pieces, *, method: str) -> Estimate:
+    return summarize(table_sums(counts, pieces), None, pieces, True, None, method=method, fitted=False)
 
 
 @_small

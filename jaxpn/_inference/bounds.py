@@ -9,15 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpn._inference import sums as column
+from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.score_test import ScoreTest
-from jaxpn._inference.scores import Estimand, Scores, is_capped, ratio_influence, ratio_terms, without_rule
-from jaxpn._inference.sums import COLUMNS, TARGET, Sums
-
-# Scores as unit vectors: a linear function of the scores then returns its own coefficients.
-_UNIT = np.eye(COLUMNS, dtype=np.float32)
-_FITTED = Scores(*_UNIT[:5])
-_PLAIN = _FITTED._replace(treated=_UNIT[column.PLAIN_TREATED], control=_UNIT[column.PLAIN_CONTROL])
+from jaxpn._inference.sums import Columns, Sums
 
 
 class Bounds(NamedTuple):
@@ -27,7 +21,7 @@ class Bounds(NamedTuple):
     se: Array
     df: Array  # infinite unless rows are clustered
     test: ScoreTest | None  # None for `wald`
-    tie: Array | float = 0.0  # from 0 to 1: the upper bound is the lesser of two estimates that may be equal
+    tie: Array | float = 0.0  # for each bound, how many other pieces may be as good as the one that gave it
 
 
 class Estimate(NamedTuple):
@@ -36,9 +30,9 @@ class Estimate(NamedTuple):
     bounds: Bounds
     no_covariates: Bounds  # its raw lower bound and se are also the delta-method monotone estimate
     monotone: Array  # the efficient estimate under monotonicity, and its se
-    arm_risks: Array  # (control, treated) without covariates, in switched labels
+    arm_risks: Array  # (control, treated) without covariates
     arm_covariance: Array
-    fell_back: Array  # the fitted scores put the exposed arm's risk at or below 0, so `bounds` ignores them
+    fell_back: Array  # the fitted scores put a denominator at or below 0, so `bounds` ignores them
 
 
 class Clusters(NamedTuple):
@@ -50,10 +44,48 @@ class Clusters(NamedTuple):
     arm_df: Any  # the smaller arm's, for the score test: one arm may hold nearly all of its variance
 
 
+class Terms(NamedTuple):
+    """Each side's numerator and denominator, as (side, 2, column) coefficients of the score columns."""
+
+    ruled: Array
+    fitted: Array  # of every piece, on an axis after the side
+    plain: Array  # likewise
+
+    @classmethod
+    def of(cls, pieces: Pieces) -> "Terms":
+        columns, forms = Columns.of(pieces), _forms(pieces)
+        fitted, plain = (_dot(forms[..., None, :], own.T) for own in (columns.fitted, columns.plain))
+        denominators = fitted[:, 0, 1] if pieces.shares_denominator else columns.ruled[2:]
+        return cls(jnp.stack([columns.ruled[:2], denominators], axis=1), fitted, plain)
+
+
+def ratio(terms: Array, mean: Array) -> tuple[Array, Array]:
+    """A ratio of two means, which is NaN without a positive denominator, and its influence function."""
+    numerator, denominator = jnp.unstack(terms, axis=-2)
+    scale = _dot(denominator, mean)
+    defined = scale > 0
+    scale = jnp.where(defined, scale, 1)
+    value = jnp.where(defined, _dot(numerator, mean) / scale, jnp.nan)
+    return value, (numerator - value[..., None] * denominator) / scale[..., None]
+
+
+def best_piece(plain: Array, mean: Array, pieces: Pieces) -> tuple[Array, Array]:
+    """Without covariates everyone has one piece: a (side, piece) mask of it, and its terms."""
+    values = ratio(plain, mean)[0]
+    best = jnp.where(pieces.informative & ~jnp.isnan(values), values, -jnp.inf).argmax(1)
+    chosen = best[:, None] == np.arange(plain.shape[1])
+    return chosen, (plain * chosen[..., None, None]).sum(1)
+
+
+def as_bounds(sides: Array) -> Array:
+    """(lower, upper), from the lower bounds of the estimand and of its complement."""
+    return np.array([0, 1], sides.dtype) + np.array([1, -1], sides.dtype) * sides
+
+
 def summarize(
     sums: Sums,
     arms: Any,
-    estimand: Estimand,
+    pieces: Pieces,
     simple: ArrayLike,
     clusters: Clusters | None,
     bias: ArrayLike = 0.0,
@@ -63,77 +95,75 @@ def summarize(
 ) -> Estimate:
     """Estimate from the sums of each split, which lie along the first axis.
 
-    For `wald`, `arms` holds the weight in each (split, fold, x, y). `simple` says that rows are unweighted,
-    unclustered and randomized at one rate, so that the arms are two binomial samples. Unless risks were
-    `fitted`, the answer is the one without covariates. The score test allows for `bias`.
+    For `wald`, `arms` holds the weight in each (split, fold, arm, cell). `simple` says that rows are
+    unweighted, unclustered and randomized at one rate. Unless chances were `fitted`, the answer is the one
+    without covariates. The score test allows for `bias`.
     """
     units = clusters or Clusters(sums.gram, sums.size, jnp.inf, jnp.inf)
     count = units.size[0].sum()
     correction = count / (count - 1) if clusters else 1.0
-    df = jnp.full_like(count, units.df)
-
+    df, no_tie = jnp.full_like(count, units.df), jnp.zeros(2, count.dtype)
     mean, covariance = _pool(sums.total, correction * units.gram)
-    row_covariance = _pool(sums.total, sums.gram)[1] if clusters else covariance
-    cells, no_tie = sums.cells.mean(0), jnp.zeros_like(count)
+    terms, cells = Terms.of(pieces), sums.cells.mean(0)
 
-    def pooled(scores: Scores, rule_cells: Array, exact: ArrayLike) -> Bounds:
-        numerators, denominator = ratio_terms(scores, estimand)
-        scale = _dot(denominator, mean)
-        defined = scale > 0
-        scale = jnp.where(defined, scale, 1)
-        raw = jnp.where(defined, _dot(numerators, mean) / scale, jnp.nan)
-        influence = ratio_influence(numerators, denominator[None], raw[:, None], scale)
-        variance = _variance(influence, covariance)
-        if method == "wald":
-            return Bounds(raw, _sqrt(variance), df, None, no_tie)
-        design_effect = jnp.ones_like(raw)
-        if clusters:
-            by_row = _variance(influence, row_covariance)
-            mean_size = sums.size[0].sum() / count
-            design_effect = jnp.maximum(jnp.where(by_row > 0, variance / by_row, mean_size), 1)
-        terms = jnp.stack([numerators, jnp.broadcast_to(denominator, numerators.shape)], axis=1)
-        spread = _dot(_dot(terms[:, :, None], covariance)[:, :, None], terms[:, None])
-        design = design_effect, units.arm_df, estimand, exact, bias
-        test = ScoreTest.of(_dot(terms, mean), spread, cells[0], rule_cells, *design)
-        return Bounds(raw, _sqrt(variance), df, test, no_tie)
+    def pooled(own: Array, own_cells: Array, exact: ArrayLike) -> Bounds:
+        sides, influence = ratio(own, mean)
+        variance, test, design_effect = _variance(influence, covariance), None, jnp.ones_like(sides)
+        if method == "score" and clusters:
+            by_row = _variance(influence, _pool(sums.total, sums.gram)[1])
+            design_effect = jnp.maximum(
+                jnp.where(by_row > 0, variance / by_row, sums.size[0].sum() / count), 1
+            )
+        if method == "score":
+            spread = _dot(_dot(own[:, :, None], covariance)[:, :, None], own[:, None])
+            design = design_effect, units.arm_df, exact, bias
+            test = ScoreTest.of(_dot(own, mean), spread, own_cells, _forms(pieces), pieces, *design)
+        return Bounds(as_bounds(sides), _sqrt(variance), df, test, no_tie)
 
-    both = jnp.stack([cells[0], cells[0]])
-    plain = np.array([column.PLAIN_CONTROL, column.PLAIN_TREATED])
-    capped = is_capped(Scores(*(_dot(score, mean) for score in _PLAIN)), estimand)
-    no_covariates = pooled(without_rule(_PLAIN, capped), both.at[1].multiply(~capped), simple)
-    # pns is at most the lesser of μ1 and 1 - μ0. Unless they lie well apart, its limit allows for both.
-    difference = _PLAIN.treated + _PLAIN.control - _PLAIN.target
+    everyone, (chosen, plain) = cells[0].sum(0), best_piece(terms.plain, mean, pieces)
+    tie = _ties(terms.plain, plain, mean, covariance, everyone, pieces) * (pieces.informative & ~chosen)
+    bounds = no_covariates = pooled(plain, chosen[..., None, None] * everyone, simple)._replace(
+        tie=tie.sum(1)
+    )
+    fell_back = fitted & jnp.isnan(ratio(terms.ruled, mean)[0]).any()
+    if fitted and method == "wald":
+        one_split = partial(_algorithm_1, terms=terms.ruled, pieces=pieces)
+        sides, variances = jax.vmap(one_split)(sums, arms, correction * units.gram, units.size)
+        se = _sqrt(variances.mean(0) + jnp.diag(_between(sides)))
+        bounds = Bounds(as_bounds(sides.mean(0)), se, df, None, no_tie)
+    elif fitted:
+        bounds = pooled(terms.ruled, cells, False)
+    bounds = jax.tree.map(partial(jnp.where, fell_back), no_covariates, bounds)
+    value, influence = ratio(jnp.where(fitted & ~fell_back, terms.fitted[0, 0], terms.plain[0, 0]), mean)
+    monotone = jnp.stack([value, _sqrt(_variance(influence, covariance))])
+    risks = _dot(Columns.of(pieces).plain[1:].reshape(2, pieces.cells - 1, -1).mT, pieces.events)
+    risk_covariance = _dot(_dot(risks[:, None], covariance)[:, None], risks[None])
+    return Estimate(bounds, no_covariates, monotone, _dot(risks, mean), risk_covariance, fell_back)
+
+
+def _forms(pieces: Pieces) -> Array:
+    """(side, piece, numerator or denominator, form)."""
+    return jnp.stack(jnp.broadcast_arrays(pieces.numerators, pieces.denominators), axis=2)
+
+
+def _ties(each: Array, best: Array, mean: Array, covariance: Array, everyone: Array, pieces: Pieces) -> Array:
+    """From 1 for a piece within two standard errors of the best, to 0 at four. A limit allows for both."""
+    gaps = best[:, None] - each
+    difference = gaps[:, :, 0] - jnp.nan_to_num(ratio(best, mean)[0])[:, None, None] * gaps[:, :, 1]
+    slopes = _dot(difference[:, :, None], Columns.of(pieces).plain[1:]).reshape(*gaps.shape[:2], 2, -1)
     # An arm whose rows all agree shows no variance, so each arm's has that of two more rows.
-    by_arm = cells[0].sum(-1)
-    unseen = 2 * ((by_arm[2] / by_arm[0] ** 2) ** 2 + (by_arm[5] / by_arm[3] ** 2) ** 2)
-    distance = jnp.abs(_dot(difference, mean)) / jnp.sqrt(_variance(difference, covariance) + unseen)
-    tie = jnp.where(estimand.conditional, 0, jnp.clip(2 - distance / 2, 0, 1))
-    no_covariates = no_covariates._replace(tie=tie)
-    if not fitted:
-        bounds = monotone = no_covariates
-    elif method == "wald":
-        monotone = pooled(without_rule(_FITTED), both, False)
-        one_split = partial(_algorithm_1, estimand=estimand)
-        raws, variances = jax.vmap(one_split)(sums, arms, correction * units.gram, units.size)
-        bounds = Bounds(raws.mean(0), _sqrt(variances.mean(0) + jnp.diag(_between(raws))), df, None, no_tie)
-    else:
-        bounds, monotone = pooled(_FITTED, cells[1:], False), pooled(without_rule(_FITTED), both, False)
-    fell_back = jnp.isnan(monotone.raw[0])
-    bounds, monotone = jax.tree.map(
-        partial(jnp.where, fell_back), (no_covariates, no_covariates), (bounds, monotone)
-    )
-    efficient = jnp.stack([monotone.raw[0], monotone.se[0]])
-    return Estimate(
-        bounds, no_covariates, efficient, mean[plain], covariance[np.ix_(plain, plain)], fell_back
-    )
+    by_arm = everyone[:-1].sum(-1).reshape(2, -1)
+    steps = (slopes.max(-1, initial=0) - slopes.min(-1, initial=0)) * by_arm[:, -1] / by_arm[:, 0] ** 2
+    error = _sqrt(_variance(difference, covariance) + 2 * (steps**2).sum(-1))
+    return jnp.clip(2 - jnp.abs(_dot(difference, mean)) / jnp.where(error > 0, error, 1) / 2, 0, 1)
 
 
 def _pool(total: Array, gram: Array) -> tuple[Array, Array]:
     """The mean of the scores over the target population, and its covariance within and between splits."""
     total, gram = total.sum(1), gram.sum(1)
-    size = total[:, TARGET, None]
+    size, unit = total[:, :1], np.eye(total.shape[1], dtype=np.float32)
     means = total / size
-    centring = (_UNIT[None] - means[:, :, None] * _UNIT[None, None, TARGET]) / size[:, :, None]
+    centring = (unit[None] - means[:, :, None] * unit[None, :1]) / size[:, :, None]
     within = jnp.einsum("rab,rbc,rdc->rad", centring, gram, centring, precision="highest")
     return means.mean(0), within.mean(0) + _between(means)
 
@@ -145,32 +175,26 @@ def _between(values: Array) -> Array:
 
 
 def _algorithm_1(
-    sums: Sums, arms: Array, gram: Array, units: Array, estimand: Estimand
+    sums: Sums, arms: Array, gram: Array, units: Array, terms: Array, pieces: Pieces
 ) -> tuple[Array, Array]:
-    """The mean over folds of each fold's mean ψ, and the paper's variance, for one split."""
-    exposed = jnp.where(estimand.swap_arms, arms[:, 0], arms[:, 1])
-    cases, size = jnp.where(estimand.swap_outcome, exposed[:, 0], exposed[:, 1]), exposed.sum(1)
-    training_risk = (cases.sum() - cases) / (size.sum() - size)
-    # A fold that holds every exposed case has no μ11 to divide by; it borrows the whole sample's.
-    training_risk = jnp.where(training_risk > 0, training_risk, cases.sum() / size.sum())
-    scale = jnp.where(estimand.conditional, training_risk, 1)[:, None]
-    deltas = sums.plug_in[:, 1:] / sums.plug_in[:, :1] / scale
-    plug_in = jnp.stack([deltas[:, 0], 1 - deltas[:, 1]], axis=1)[:, :, None]  # it cancels out of pns
-
-    numerators, denominator = ratio_terms(_FITTED, estimand)
-    target = _UNIT[None, None, TARGET]
-    influence = ratio_influence(numerators[None], denominator[None, None], plug_in, scale[:, :, None])
-    psi = plug_in * target + influence  # (fold, bound, column)
-    fold_size = sums.total[:, TARGET, None]
-    raw = (_dot(psi, sums.total[:, None]) / fold_size).mean(0)
-    squares = _variance(psi - raw[None, :, None] * target, gram[:, None])
+    """The mean over folds of each fold's mean of Theorem 1's ψ, and the paper's variance, for one split."""
+    plug_in = sums.plug_in[:, 1:] / sums.plug_in[:, :1]
+    scale = plug_in[:, 2:]
+    if pieces.shares_denominator:
+        # A fold that holds every case has no μ11 to divide by; it borrows the whole sample's.
+        training, whole = (pieces.crude_denominator(own) for own in (arms.sum(0) - arms, arms.sum(0)))
+        scale = jnp.where(training > 0, training, whole)[:, None]
+    start, target = (plug_in[:, :2] / scale)[..., None], Columns.of(pieces).fitted[0]
+    psi = start * target + (terms[:, 0] - start * terms[:, 1]) / scale[..., None]  # (fold, side, column)
+    fold_size = sums.total[:, :1]
+    sides = (_dot(psi, sums.total[:, None]) / fold_size).mean(0)
+    squares = _variance(psi - sides[:, None] * target, gram[:, None])
     share = (units / units.sum())[:, None]
-    return raw, (squares * share / fold_size**2).mean(0)
+    return sides, (squares * share / fold_size**2).mean(0)
 
 
-def _dot(left: ArrayLike, right: Array) -> Array:
-    left, right = jnp.broadcast_arrays(left, right)
-    return (left * right).sum(-1)
+def _dot(left: ArrayLike, right: ArrayLike) -> Array:
+    return jnp.multiply(left, right).sum(-1)
 
 
 def _variance(coefficients: Array, covariance: Array) -> Array:

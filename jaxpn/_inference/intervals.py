@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpn._inference.bounds import Bounds
+from jaxpn._inference.bounds import Bounds, as_bounds
 from jaxpn._inference.score_test import least_statistic, score_limits
 
 _HUGE_GAP = 80.0  # standard errors; the normal tail beyond it is zero in float64
@@ -89,7 +89,7 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
     """The two-sided, set and one-sided confidence limits of one pair of bounds."""
     raw, level = bounds.raw, jnp.asarray(level, bounds.raw.dtype)
     outward = jnp.array([-1, 1], raw.dtype)
-    huge, error = jnp.full_like(level, _HUGE_GAP), 1 - level
+    huge, error, tie = jnp.full_like(level, _HUGE_GAP), 1 - level, jnp.broadcast_to(bounds.tie, 2)
 
     # One loop over the four critical values compiles the search once. They are the one-sided, the two-sided,
     # one that stays away from zero and serves to read off standard errors, and Imbens and Manski's.
@@ -100,12 +100,12 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
         se = jnp.where(cut_short, jnp.maximum(read_off, bounds.se), read_off)
         distance = jax.lax.select_n(stage, huge, 0 * huge, huge, _distance(raw[1] - raw[0], se.max()))
         z = _quantile(distance, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
-        shared = _quantile(huge, _tail(z) / (1 + bounds.tie))  # Bonferroni's
-        critical = to_student(jnp.stack([z, jnp.where(bounds.tie > 0, shared, z)]), _df(bounds))
+        shared = _quantile(jnp.full(2, huge), _tail(z) / (1 + tie))  # Bonferroni's
+        critical = to_student(jnp.where(tie > 0, shared, z), _df(bounds))
         found = (
             raw + outward * critical * bounds.se
             if bounds.test is None
-            else score_limits(bounds.test, critical)
+            else as_bounds(score_limits(bounds.test, critical))
         )
         return (found, jnp.maximum(z, 0.5)), found
 
@@ -128,4 +128,5 @@ def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
     else:
         z = least_statistic(bounds.test, threshold)
     z = jnp.where(bounds.raw[1] <= threshold, jnp.minimum(z, 0), z)  # only if the estimates cross
-    return jnp.where(threshold >= 1, 1, _tail(_to_normal(z, _df(bounds))))
+    tail = _tail(_to_normal(z, _df(bounds))) * (1 + jnp.ravel(bounds.tie)[0])
+    return jnp.where(threshold >= 1, 1, jnp.minimum(tail, 1))

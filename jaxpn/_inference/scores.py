@@ -1,137 +1,83 @@
-"""The per-row scores that every estimate is built from, and the influence functions they give.
+"""The per-row scores that every estimate is built from.
 
-With risks π0 and π1, each bound is a ratio of means:
-
-    L = E[a - t_L] / E[D]        U = E[t_U] / E[D]
-
-`a` is the score of π1, `t_L` of min(π1, π0) and `t_U` of min(π1, 1 - π0). D is `a` for the four
-conditional measures and 1 for `pns`.
+The score of a chance π_x(k) is π + 1{X = x}(1{cell = k} - π) / Pr(X = x). A piece is linear in the chances,
+so its score is the same form of theirs. The rule picks each row's piece from its fitted chances. In a trial
+any rule gives a valid bound.
 """
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-Assignment = Literal["randomized", "known", "stratified", "estimated"]
-
-# Measure -> the (x, y) that it conditions on. `pns` has the labels of `pn` and conditions on nothing.
-MEASURES = {"pn": (1, 1), "ps": (0, 0), "prevented": (1, 0), "preventable": (0, 1), "pns": (1, 1)}
-
-
-class Estimand(NamedTuple):
-    """A measure under a design, as flags. They are data, so a new measure compiles nothing."""
-
-    swap_arms: ArrayLike
-    swap_outcome: ArrayLike
-    conditional: ArrayLike  # divide by the exposed arm's risk
-    tilted: ArrayLike  # the exposed differ from the population, so weight by the propensity
-    estimated: ArrayLike  # the propensity is from the data, so the scores must be orthogonal to it too
-
-    @classmethod
-    def of(cls, measure: str, assignment: Assignment = "randomized") -> "Estimand":
-        x, y = MEASURES[measure]
-        conditional = measure != "pns"
-        tilted = conditional and assignment != "randomized"
-        return cls(x == 0, y == 0, conditional, tilted, assignment in ("stratified", "estimated"))
+from jaxpn._estimands.estimand import Pieces
 
 
 class Observed(NamedTuple):
-    """Rows with their nuisances. The fields broadcast against each other."""
+    """Rows with their nuisances. The arrays broadcast against each other."""
 
     x: Array
-    y: Array
-    control_risk: Array
-    treated_risk: Array
+    cell: Array
+    chances: Sequence[Array]  # of each cell but the first under control, then under treatment
     propensity: Array
 
 
-class Scores(NamedTuple):
-    """Each mean, over that of `target`, estimates a mean in the population that the measure is about."""
+def arm_weights(x: Any, propensity: Any, pieces: Pieces) -> tuple[Any, Any, Any]:
+    """The weight of a row's fitted chances, and of its residual as a control and as a treated row.
 
-    target: Array  # 1, the known propensity, or x
-    treated: Array  # a
-    control: Array  # b, the score of π0
-    lower: Array  # t_L
-    upper: Array  # t_U
-
-
-def switch_labels(rows: Observed, estimand: Estimand) -> Observed:
-    """Relabel arms and outcomes so that the measure becomes PN."""
-
-    def flip(flag: ArrayLike, value: Array) -> Array:
-        return jnp.where(flag, 1 - value, value)
-
-    control = jnp.where(estimand.swap_arms, rows.treated_risk, rows.control_risk)
-    treated = jnp.where(estimand.swap_arms, rows.control_risk, rows.treated_risk)
-    return Observed(
-        flip(estimand.swap_arms, rows.x),
-        flip(estimand.swap_outcome, rows.y),
-        flip(estimand.swap_outcome, control),
-        flip(estimand.swap_outcome, treated),
-        flip(estimand.swap_arms, rows.propensity),
-    )
-
-
-def rules(rows: Observed) -> tuple[Array, Array]:
-    """d_L and d_U, for switched rows: where the control arm holds the minimum."""
-    return rows.control_risk < rows.treated_risk, 1 - rows.control_risk < rows.treated_risk
-
-
-def row_weights(rows: Observed, estimand: Estimand) -> tuple[Array, Array, Array]:
-    """For switched rows: the weight of the fitted risks, of a control residual and of a treated one."""
-    x, e = rows.x, rows.propensity
-    target = jnp.where(estimand.tilted, jnp.where(estimand.estimated, x, e), 1.0)
-    control = (1 - x) * jnp.where(estimand.tilted, e, 1.0) / (1 - e)
-    treated = x / jnp.where(estimand.tilted, 1.0, e)
-    return target, control, treated
-
-
-@jax.jit
-def row_scores(rows: Observed, estimand: Estimand) -> Scores:
-    """The scores of rows given in the user's own labels."""
-    rows = switch_labels(rows, estimand)
-    target, control_weight, treated_weight = row_weights(rows, estimand)
-    treated = target * rows.treated_risk + treated_weight * (rows.y - rows.treated_risk)
-    control = target * rows.control_risk + control_weight * (rows.y - rows.control_risk)
-    lower_rule, upper_rule = rules(rows)
-    lower = jnp.where(lower_rule, control, treated)
-    upper = jnp.where(upper_rule, target - control, treated)
-    return Scores(*jnp.broadcast_arrays(target, treated, control, lower, upper))
-
-
-def without_rule(scores: Scores, capped: ArrayLike = False) -> Scores:
-    """Take the control arm everywhere: the Tian-Pearl ratios, and the monotone value as `lower`."""
-    upper = jnp.where(capped, scores.treated, scores.target - scores.control)
-    return scores._replace(lower=scores.control, upper=upper)
-
-
-def is_capped(means: Scores, estimand: Estimand) -> Array:
-    """Whether the treated arm's risk caps the Tian-Pearl upper bound. In a ratio, clipping at 1 does that."""
-    return jnp.logical_not(estimand.conditional) & (means.treated < means.target - means.control)
-
-
-def ratio_terms(scores: Scores, estimand: Estimand) -> tuple[Array, Array]:
-    """The numerators of (L, U), stacked on a new first axis, and their denominator. Linear in `scores`."""
-    numerators = jnp.stack([scores.treated - scores.lower, scores.upper])
-    return numerators, jnp.where(estimand.conditional, scores.treated, scores.target)
-
-
-def ratio_influence(numerator: Array, denominator: Array, ratio: ArrayLike, scale: ArrayLike) -> Array:
-    """The influence function of a ratio of means, at the ratio's value and its denominator's mean.
-
-    Adding `ratio` gives Theorem 1's ψ_L or ψ_U, with ratio = Δ_L / μ11 or 1 - Δ_U / μ11.
+    Under the last two each arm stands for the estimand's population. They serve NumPy and JAX arrays alike.
     """
-    return (numerator - ratio * denominator) / scale
+    control, treated = pieces.tilted * (pieces.population - 1)  # -1 for an arm outside the population
+    tilt = (1 + control) * (1 - propensity) + (1 + treated) * propensity
+    own = 1 + control * (1 - x) + treated * x
+    target = pieces.estimated * own + (1 - pieces.estimated) * tilt
+    return target, (1 - x) * tilt / (1 - propensity), x * tilt / propensity
 
 
-def conditional_bounds(risks: np.ndarray, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, 2) numerators of the bounds and their denominator, for people with known (n, 2) risks."""
-    control, treated = risks.T[::-1] if estimand.swap_arms else risks.T
-    if estimand.swap_outcome:
-        control, treated = 1 - control, 1 - treated
-    numerators = np.stack([np.maximum(treated - control, 0), np.minimum(treated, 1 - control)], axis=1)
-    return numerators, treated if estimand.conditional else np.ones_like(treated)
+def chance_scores(rows: Observed, pieces: Pieces) -> list[Array]:
+    """The scores of 1 and of each chance. Their means, over the first's, estimate those of the population."""
+    target, *weights = arm_weights(rows.x, rows.propensity, pieces)
+    scores = [target]
+    for index, chance in enumerate(rows.chances):
+        arm, cell = divmod(index, pieces.cells - 1)
+        scores.append(target * chance + weights[arm] * (shows(rows.cell, cell + 1, pieces) - chance))
+    return scores
+
+
+def shows(cells: Array, cell: int, pieces: Pieces) -> Array:
+    return cells if pieces.cells == 2 else (cells == cell).astype(cells.dtype)  # the first has a gradient
+
+
+def rules(chances: Sequence[Array], pieces: Pieces) -> list[Array]:
+    """Each row's piece, for the lower bound and for the complement."""
+    margin = 4 * jnp.finfo(chances[0].dtype).eps  # so that rounding does not break a tie
+    chosen = []
+    for *earlier, best in _values(pieces.ranking, [1, *chances]):
+        piece: Any = len(earlier)
+        for index, value in reversed(list(enumerate(earlier))):
+            piece, best = jnp.where(value > best + margin, index, piece), jnp.maximum(value, best)
+        chosen.append(jnp.broadcast_to(piece, best.shape))
+    return chosen
+
+
+def ruled(terms: Sequence[Any], rule: Sequence[Array], pieces: Pieces) -> list[Array]:
+    """The chosen pieces' forms of `terms`: both numerators, then both denominators unless they are shared."""
+    columns = []
+    for forms in [pieces.numerators] + [pieces.denominators] * (not pieces.shares_denominator):
+        for (column, *later), piece in zip(_values(forms, terms), rule, strict=True):
+            for index, value in enumerate(later, 1):
+                column = jnp.where(piece == index, value, column)
+            columns.append(column)
+    return columns
+
+
+def _values(forms: Any, terms: Sequence[Any]) -> list[list[Array]]:
+    """By side and piece. Written out term by term, which XLA fuses with the sums that follow."""
+    coefficients = iter(jnp.unstack(jnp.ravel(forms)))
+    sides, count, _ = forms.shape
+    return [
+        [reduce(add, [next(coefficients) * t for t in terms]) for _ in range(count)] for _ in range(sides)
+    ]

@@ -1,110 +1,117 @@
 """The few sums that intervals need. They add across chunks, devices and hosts."""
 
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._inference.scores import Estimand, Observed, row_scores, row_weights, rules, switch_labels
+from jaxpn._estimands.estimand import Pieces
+from jaxpn._inference.scores import Observed, arm_weights, chance_scores, ruled, rules, shows
 from jaxpn._runtime.reducing import sum_each
 
-# Score columns: the five of `Scores`, then `treated` and `control` again without covariates.
-COLUMNS = 7
-TARGET, TREATED, CONTROL, LOWER, UPPER, PLAIN_TREATED, PLAIN_CONTROL = range(COLUMNS)
 _OCTAVES = np.arange(-16, 32)
-_PAIRS = list(combinations_with_replacement(range(COLUMNS), 2))
-_PLACE_OF_PAIR = np.array(
-    [[_PAIRS.index((min(a, b), max(a, b))) for a in range(COLUMNS)] for b in range(COLUMNS)],
-    np.int32,  # JAX keeps a constant's narrowed copy from a float32 trace, and would use it under x64
-)
 
 
 class Sums(NamedTuple):
     """Sums over the rows of one split. F is the number of folds for `wald` and 1 for `score`."""
 
-    total: Array  # (F, 7) weighted scores
-    gram: Array  # (F, 7, 7) their products
+    total: Array  # (F, column) weighted scores
+    gram: Array  # (F, column, column) their products
     size: Array  # (F,) rows
-    # Among (all rows, d_L = 1, d_U = 1): for controls Σu, Σuy, Σu², the same for the treated, and Σ target.
-    cells: Array  # (3, 7, sizes); u is a row's weight in its arm's residual, and a size is a doubling of u
-    plug_in: Array  # (F, 3) over a fold's training rows: target, Δ_L and Δ_U
+    # Among the rows with each piece: for controls Σu, Σu in each cell but the first, and Σu²; the same for
+    # the treated; and Σ target. u is a row's weight in its arm's residual, and a size is a doubling of u.
+    cells: Array  # (side, piece, sum, size)
+    plug_in: Any  # for `wald`, over a fold's training rows: the target, and the rule's columns at the fit
 
 
-def no_sums(repeats: int, folds: int, uneven: bool) -> Sums:
+class Columns(NamedTuple):
+    """Where each score lies among the columns, as rows of the identity. The first column is the target."""
+
+    fitted: np.ndarray  # of 1 and of each chance
+    plain: np.ndarray  # the same without covariates
+    ruled: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: Pieces) -> "Columns":
+        form = pieces.numerators.shape[-1]
+        unit = np.eye(2 * form - 1 + (2 if pieces.shares_denominator else 4), dtype=np.float32)
+        return cls(unit[:form], unit[[0, *range(form, 2 * form - 1)]], unit[2 * form - 1 :])
+
+
+def score_columns(rows: Observed, plain: Observed, rule: list[Array], pieces: Pieces) -> list[Array]:
+    fitted = chance_scores(rows, pieces)
+    return jnp.broadcast_arrays(*fitted, *chance_scores(plain, pieces)[1:], *ruled(fitted, rule, pieces))
+
+
+def no_sums(pieces: Pieces, repeats: int, folds: int, uneven: bool, plug_in: bool) -> Sums:
     """The sums of no rows, with a leading axis of splits."""
-    cells = 3, COLUMNS, len(_OCTAVES) if uneven else 1
-    shapes = (folds, COLUMNS), (folds, COLUMNS, COLUMNS), (folds,), cells, (folds, 3)
-    return Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
+    by_rule, width = Columns.of(pieces).ruled.shape
+    cells = *pieces.informative.shape, 2 * pieces.cells + 3, len(_OCTAVES) if uneven else 1
+    shapes = (folds, width), (folds, width, width), (folds,), cells, (folds, 1 + by_rule)
+    sums = Sums(*(np.zeros((repeats, *shape)) for shape in shapes))  # type: ignore[arg-type]
+    return sums if plug_in else sums._replace(plug_in=None)
 
 
-def weighted_scores(rows: Observed, plain: Observed, weight: Array, estimand: Estimand) -> list[Array]:
-    """The seven score columns, times the sampling weight."""
-    bare = row_scores(plain, estimand)
-    return [weight * column for column in (*row_scores(rows, estimand), bare.treated, bare.control)]
-
-
-def _counted(values: list[Array], frequency: Array | None) -> list[Array]:
+def counted(values: list[Array], frequency: Any) -> list[Array]:
     """A row that stands for several people adds its every term once for each."""
     return values if frequency is None else [value * frequency for value in values]
 
 
-def fold_sums(
-    scores: list[Array], member: Array, frequency: Array | None = None
-) -> tuple[Array, Array, Array]:
+def fold_sums(scores: list[Array], member: Array, frequency: Any = None) -> tuple[Array, Array, Array]:
     """`total`, `gram` and `size`, for an (F, n) mask of each fold's rows."""
+    columns = range(len(scores))
+    pairs = list(combinations_with_replacement(columns, 2))
 
     def one_fold(inside: Array) -> Array:
         # Rows outside a single fold are padding, whose scores are zero already.
         kept = scores if len(member) == 1 else [jnp.where(inside, column, 0) for column in scores]
-        products = [kept[a] * kept[b] for a, b in _PAIRS]
-        return sum_each(_counted([*products, *kept, inside.astype(scores[0].dtype)], frequency))
+        products = [kept[a] * kept[b] for a, b in pairs]
+        return sum_each(counted([*products, *kept, inside.astype(scores[0].dtype)], frequency))
 
     sums = one_fold(member[0])[None] if len(member) == 1 else jax.lax.map(one_fold, member)
-    return sums[:, len(_PAIRS) : -1], sums[:, _PLACE_OF_PAIR], sums[:, -1]
+    places = np.array([[pairs.index((min(a, b), max(a, b))) for a in columns] for b in columns], np.int32)
+    return sums[:, len(pairs) : -1], sums[:, places], sums[:, -1]
 
 
 def cell_sums(
-    rows: Observed, weight: Array, estimand: Estimand, uneven: bool = False, frequency: Array | None = None
+    rows: Observed, rule: list[Array], weight: Array, pieces: Pieces, uneven: bool, frequency: Any = None
 ) -> Array:
     """`Sums.cells`. Unless they are `uneven`, the rows of an arm weigh the same and have one size."""
-    rows = switch_labels(rows, estimand)
-    target, control, treated = (weight * part for part in row_weights(rows, estimand))
-    values = [control, control * rows.y, control**2, treated, treated * rows.y, treated**2, target]
-    values = _counted(values, frequency)
-    if not uneven:
-        masks = (rule.astype(weight.dtype) for rule in rules(rows))
-        return sum_each([*values, *(mask * value for mask in masks for value in values)]).reshape(3, -1, 1)
+    target, *arms = (weight * part for part in arm_weights(rows.x, rows.propensity, pieces))
+    shown, count = [shows(rows.cell, k, pieces) for k in range(1, pieces.cells)], pieces.informative.shape[1]
+    values = [value for u in arms for value in (u, *(u * own for own in shown), u**2)]
+    values = counted([*values, target], frequency)
+    if not uneven:  # the last piece has what the others leave
+        masks = ((piece == index).astype(weight.dtype) for piece in rule for index in range(count - 1))
+        sums = sum_each([*values, *(mask * value for mask in masks for value in values)])
+        everyone, earlier = sums[: len(values)], sums[len(values) :].reshape(2, count - 1, len(values))
+        return jnp.concatenate([earlier, everyone - earlier.sum(1, keepdims=True)], axis=1)[..., None]
     # Sizes are centred on powers of 2, so that rounding does not scatter rows of weight 1.
-    octave = jnp.frexp(jax.lax.stop_gradient(control + treated) * 0.5**0.5)[1]
-    lower, upper = rules(rows)
-    place = 4 * jnp.clip(octave - int(_OCTAVES[0]), 0, len(_OCTAVES) - 1) + 2 * lower + upper
-    sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, 4 * len(_OCTAVES)).T
-    sums = sums.reshape(len(values), -1, 2, 2)
-    return jnp.stack([sums.sum((2, 3)), sums[:, :, 1].sum(2), sums[..., 1].sum(2)])
+    octave = jnp.frexp(jax.lax.stop_gradient(sum(arms)) * 0.5**0.5)[1]
+    place = (jnp.clip(octave - int(_OCTAVES[0]), 0, len(_OCTAVES) - 1) * count + rule[0]) * count + rule[1]
+    sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, len(_OCTAVES) * count**2)
+    sums = sums.reshape(-1, count, count, len(values))
+    return jnp.stack([sums.sum(2), sums.sum(1)]).transpose(0, 2, 3, 1)
 
 
-def plug_in_sums(rows: Observed, weight: Array, estimand: Estimand) -> Array:
-    """One fold's `Sums.plug_in`, given its model's risks and weights that are zero inside the fold."""
-    rows = switch_labels(rows, estimand)
-    target = weight * row_weights(rows, estimand)[0]
-    lower = jnp.maximum(rows.treated_risk - rows.control_risk, 0)
-    upper = jnp.maximum(rows.treated_risk + rows.control_risk - 1, 0)
-    return sum_each([target, target * lower, target * upper])
+def plug_in_sums(rows: Observed, weight: Array, pieces: Pieces) -> Array:
+    """One fold's `Sums.plug_in`, given its model's chances and weights that are zero inside the fold."""
+    target = weight * arm_weights(rows.x, rows.propensity, pieces)[0]
+    values = ruled([1, *rows.chances], rules(rows.chances, pieces), pieces)
+    return sum_each([target, *(target * value for value in values)])
 
 
-def table_sums(counts: Array, estimand: Estimand) -> Sums:
-    """The sums, for one split, of a randomized trial given as an (x, y) table of counts."""
-    arms = counts.sum(1)
-    risks, rate, weight = counts[:, 1] / arms, arms[1] / arms.sum(), jnp.ones(1)
-
-    def of_one_row(cell: Array) -> Sums:
-        row = Observed(*jnp.divmod(cell[None], 2.0), risks[0], risks[1], rate)
-        row = Observed(*jnp.broadcast_arrays(*row))
-        sums = fold_sums(weighted_scores(row, row, weight, estimand), weight[None])
-        return Sums(*sums, cell_sums(row, weight, estimand), jnp.zeros((1, 3)))
-
-    each = jax.vmap(of_one_row)(jnp.arange(4.0))
-    return jax.tree.map(lambda part: jnp.tensordot(counts.ravel(), part, 1, precision="highest")[None], each)
+def table_sums(counts: Array, pieces: Pieces) -> Sums:
+    """The sums, for one split, of a randomized trial given as an (arm, cell) table of counts."""
+    arms, people = counts.sum(1), counts.ravel()
+    chances = jnp.broadcast_to((counts[:, 1:] / arms[:, None]).reshape(-1, 1), (len(people) - 2, len(people)))
+    rows = Observed(
+        *jnp.divmod(jnp.arange(len(people), dtype=float), pieces.cells), list(chances), arms[1] / arms.sum()
+    )
+    rule, weight = rules(rows.chances, pieces), jnp.ones(len(people))
+    sums = fold_sums(score_columns(rows, rows, rule, pieces), weight[None], people)
+    cells = cell_sums(rows, rule, weight, pieces, False, people)
+    return jax.tree.map(lambda part: part[None], Sums(*sums, cells, None))

@@ -1,1 +1,1 @@
-"""A result as words, text, tables, plots and a page. Users' names and values stay text in all of them."""
+"""Words, plots and pages, from plain records. Nothing here imports JAX."""

@@ -2,25 +2,19 @@
 
 import base64
 import json
-import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from jaxpn._report import account, text, words
-from jaxpn._report.phrases import TITLES, Wording, answer, percent, printable
-from jaxpn._runtime.atomic import write_atomically
+from jaxpn._report.phrases import percent, printable
+from jaxpn._report.records import Answer, Figures
 
-if TYPE_CHECKING:
-    from jaxpn._answers.prediction import Prediction
-    from jaxpn._answers.result import Result
-    from jaxpn._combined import CombinedResult
-
-_MOST_PEOPLE = 100
+_HALF = "The dashed line marks 50%."
 _FIGURES = {
     "overlap": "Overlap. Everyone needs comparable people in the other arm, so mass near 0 or 1 is bad.",
     "margin": "Margins. {margin[caveat]}",
@@ -58,19 +52,19 @@ def _picture(draw: Callable[[bool], Any], caption: str) -> dict[str, str]:
     return picture
 
 
-def _summary(result: "Result") -> dict[str, Any]:
+def _summary(answer: Answer) -> dict[str, Any]:
     return {
-        "title": result._wording.event,
-        "answer": words.lead(result),
-        "tables": [words.bound_rows(result), words.comparison_rows(result)],
-        "account": account.lines(result),
-        "warnings": result.warnings,
-        "assumptions": words.assumptions(result),
+        "title": answer.wording.event,
+        "answer": words.lead(answer),
+        "tables": [words.bound_rows(answer), words.comparison_rows(answer)],
+        "account": account.lines(answer),
+        "warnings": answer.warnings,
+        "assumptions": words.assumptions(answer),
     }
 
 
-def _facts(result: "Result") -> Iterator[list[str]]:
-    found = result._diagnostics
+def _facts(answer: Answer) -> Iterator[list[str]]:
+    found = answer.diagnostics
     rows = found["rows"]
     if rows["clusters"]:
         yield ["Clusters", f"{rows['clusters']:,}"]
@@ -99,46 +93,34 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
             yield [prefix + name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)]
 
 
-def _section(label: str, result: "Result", prediction: "Prediction | None") -> dict[str, Any]:
-    from jaxpn._answers.prediction import CAVEAT, as_rows
+def _section(label: str, answer: Answer, people: dict[str, Any] | None) -> dict[str, Any]:
     from jaxpn._report.plots import draw
 
-    found = result._diagnostics
+    found = answer.diagnostics
     members = [
         [m["learner"].partition("(hidden")[0], f"{m['weight']:.3f}", f"{m['loss']:.4f}"]
         for m in found["learners"] or ()
     ]
-    return _summary(result) | {
-        "title": result._wording.spoken().event if label == result._wording.event else label,
-        "picture": _picture(partial(draw, result, "bounds"), "The dashed line marks 50%."),
-        "flow": account.flow(result),
-        "facts": list(_facts(result)),
-        "notes": text.notes(result),
+    return _summary(answer) | {
+        "title": answer.wording.spoken().event if label == answer.wording.event else label,
+        "picture": _picture(partial(draw, answer, "bounds"), _HALF),
+        "flow": account.flow(answer),
+        "facts": list(_facts(answer)),
+        "notes": text.notes(answer),
         "learners": [["Learner", "Weight", "Held-out Brier score"], *members] if members else None,
         "diagnostics": [
-            _picture(partial(draw, result, kind), caption.format(**found))
+            _picture(partial(draw, answer, kind), caption.format(**found))
             for kind, caption in _FIGURES.items()
             if found[kind]
         ],
-        "people": prediction
-        and {
-            "rows": as_rows(prediction, _MOST_PEOPLE),
-            "caveat": " ".join([CAVEAT, *prediction.notes]),
-            "warnings": prediction.warnings,
-        },
-        "methods": words.methods(result),
-        "settings": list(_flat(result._settings)),
+        "people": people,
+        "methods": words.methods(answer),
+        "settings": list(_flat(answer.settings)),
     }
 
 
-def _page(
-    sections: list[dict[str, Any]], measures: set[str], overview: dict[str, Any] | None = None
-) -> bytes:
-    title = (
-        f"Bounds on the {TITLES[min(measures)]}"
-        if len(measures) == 1
-        else "Bounds on probabilities of causation"
-    )
+def _page(sections: list[dict[str, Any]], titles: set[str], overview: dict[str, Any] | None = None) -> bytes:
+    title = f"Bounds on {f'the {min(titles)}' if len(titles) == 1 else 'probabilities of causation'}"
     return (
         _templates()
         .get_template("report.html")
@@ -147,57 +129,41 @@ def _page(
     )
 
 
-def render(results: Mapping[str, "Result"], predictions: Mapping[str, "Prediction"] | None = None) -> bytes:
-    from jaxpn._report.plots import bars, forest
+def render(answers: Mapping[str, Answer], people: Mapping[str, Any] | None = None) -> bytes:
+    from jaxpn._report import plots
 
     overview = None
-    if len(results) > 1:
-        picture = _picture(partial(forest, bars(results)), "The dashed line marks 50%.")
-        overview = {"rows": text.side_by_side(results), "legend": text.legend(results), "picture": picture}
-    sections = [_section(label, result, (predictions or {}).get(label)) for label, result in results.items()]
-    return _page(sections, {result.measure for result in results.values()}, overview)
+    if len(answers) > 1:
+        picture = _picture(partial(plots.overview, answers), _HALF)
+        overview = {"rows": text.side_by_side(answers), "legend": text.legend(answers), "picture": picture}
+    sections = [_section(label, answer, (people or {}).get(label)) for label, answer in answers.items()]
+    return _page(sections, {answer.estimand.title for answer in answers.values()}, overview)
 
 
-def write_report(results: Mapping[str, "Result"], path: str | os.PathLike[str]) -> None:
-    inputs = [source for result in results.values() for source in result._analysis.inputs]
-    write_atomically(path, render(results), inputs)
-
-
-def render_combined(result: "CombinedResult") -> bytes:
+def render_short(section: dict[str, Any], title: str, figures: Figures, level: float) -> bytes:
+    """A page for figures that come with their own words and settings, and without rows."""
     from jaxpn._report.plots import BLUE, forest
 
-    title = "An experiment with an observational table"
-    settings = result.to_dict()["settings"]
-    section = dict.fromkeys(("account", "flow", "facts", "notes", "learners", "diagnostics", "people")) | {
-        "title": title,
-        "answer": answer(result, Wording()),
-        "tables": [result._rows()],
-        "warnings": result.warnings,
-        "assumptions": result.assumptions,
-        "picture": _picture(partial(forest, [(title, result, BLUE)]), "The dashed line marks 50%."),
-        "methods": (
-            f"We bounded the {TITLES[result.measure]} by combining an experiment with an observational table "
-            "as in Tian and Pearl (2000), without assuming monotonicity or the absence of confounding. "
-            f"Computations used jaxpn {settings['versions']['jaxpn']}."
-        ),
-        "settings": list(_flat(settings)),
-    }
-    return _page([section], {result.measure})
+    picture = _picture(partial(forest, [(section["title"], figures, BLUE)], {title}, {level}), _HALF)
+    absent = dict.fromkeys(("account", "flow", "facts", "notes", "learners", "diagnostics", "people"))
+    return _page(
+        [absent | section | {"picture": picture, "settings": list(_flat(section["settings"]))}], {title}
+    )
 
 
-def fragment(result: "Result") -> str:
-    return _templates().get_template("fragment.html").render(summary=_summary(result))
+def fragment(answer: Answer) -> str:
+    return _templates().get_template("fragment.html").render(summary=_summary(answer))
 
 
-def comparison_fragment(results: Mapping[str, "Result"]) -> str:
-    notes = [f"{label}: {warning}" for label, result in results.items() for warning in result.warnings]
+def comparison_fragment(answers: Mapping[str, Answer]) -> str:
+    notes = [f"{label}: {warning}" for label, answer in answers.items() for warning in answer.warnings]
     summary = {
         "answer": [],
-        "tables": [text.side_by_side(results)],
-        "account": [text.legend(results)],
+        "tables": [text.side_by_side(answers)],
+        "account": [text.legend(answers)],
         "warnings": notes,
     }
     summary["assumptions"] = list(
-        dict.fromkeys(a for result in results.values() for a in words.assumptions(result))
+        dict.fromkeys(a for answer in answers.values() for a in words.assumptions(answer))
     )
     return _templates().get_template("fragment.html").render(summary=summary)

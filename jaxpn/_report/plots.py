@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import figure, rc_context
@@ -11,10 +11,8 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxpn._errors import InputError
 from jaxpn._options import check_choice
-from jaxpn._report.phrases import TITLES, confidence, percent, printable
-
-if TYPE_CHECKING:
-    from jaxpn._answers.result import Result
+from jaxpn._report.phrases import confidence, percent, printable
+from jaxpn._report.records import Answer, Figures
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8661b", "#8a949c"
 _STYLE: Any = {
@@ -53,10 +51,10 @@ def _short(label: str, width: int) -> str:
     return label if len(label) <= width else label[: width - 1] + "…"
 
 
-def draw(result: "Result", kind: str, narrow: bool = False) -> Figure:
+def draw(answer: Answer, kind: str, narrow: bool = False) -> Figure:
     if check_choice("kind", kind, ("bounds", *_NEEDS)) == "bounds":
-        return forest(bars({result._wording.event: result}), narrow)
-    found = result._diagnostics[kind]
+        return overview({answer.wording.event: answer}, narrow)
+    found = answer.diagnostics[kind]
     if not found:
         raise InputError(f"This result has no {kind} plot, which needs {_NEEDS[kind]}. Choose another kind.")
     with rc_context(_STYLE):
@@ -69,42 +67,47 @@ def draw(result: "Result", kind: str, narrow: bool = False) -> Figure:
         return plot(found, narrow)
 
 
-def bars(results: Mapping[str, "Result"]) -> list[tuple[str, Any, str]]:
-    """The label, result and colour of each row of a forest plot."""
+def overview(answers: Mapping[str, Answer], narrow: bool = False) -> Figure:
     rows = []
-    for label, result in results.items():
-        rows.append((label, result, BLUE))
-        if len(results) == 1 and result.no_covariates is not result:
-            crude = result._settings["propensity"] is None
-            rows.append(
-                ("without covariates" if crude else "from the arms' risks alone", result.no_covariates, GREY)
-            )
+    for label, answer in answers.items():
+        rows.append((label, answer.figures, BLUE))
+        if len(answers) == 1 and answer.plain:
+            crude = answer.settings["propensity"] is None
+            rows.append(("without covariates" if crude else "from the arms' risks alone", answer.plain, GREY))
         rows += [
-            (f"{group._wording.group} (n = {group.n:,})", group, ORANGE) for group in result.groups.values()
+            (f"{own.wording.group} (n = {own.figures.n:,})", own.figures, ORANGE)
+            for own in answer.groups.values()
         ]
-    return rows
+    return forest(
+        rows,
+        {own.estimand.title for own in answers.values()},
+        {own.level for own in answers.values()},
+        narrow,
+    )
 
 
-def forest(rows: list[tuple[str, Any, str]], narrow: bool = False) -> Figure:
+def forest(
+    rows: list[tuple[str, Figures, str]], titles: set[str], levels: set[float], narrow: bool
+) -> Figure:
+    """Each row has a label, figures and a colour."""
     with rc_context(_STYLE):
         drawn = _figure(1.15 + 0.55 * len(rows), narrow)
         axes = drawn.subplots()
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        for y, (label, result, colour) in enumerate(rows):
-            low, high = result.interval()
+        for y, (label, figures, colour) in enumerate(rows):
+            low, high = figures.interval
             axes.plot(
                 [low, high], [y, y], color=colour, linewidth=1.3, marker="|", markersize=8, clip_on=False
             )
-            width = max(result.upper - result.lower, 0.004)  # a point must still show
-            axes.barh(y, width, 0.24, min(result.lower, 1 - width), color=colour, zorder=3)
+            width = max(figures.upper - figures.lower, 0.004)  # a point must still show
+            axes.barh(y, width, 0.24, min(figures.lower, 1 - width), color=colour, zorder=3)
             axes.text(0, y - 0.24, _short(label, 26 if narrow else 62), va="bottom", bbox=backing)
             axes.text(
                 1, y - 0.24, f"{percent(low)} to {percent(high)}", va="bottom", ha="right", color="0.35"
             )
         axes.axvline(0.5, color="black", linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
-        measures, levels = ({getattr(row[1], name) for row in rows} for name in ("measure", "level"))
-        title = TITLES[measures.pop()].capitalize() if len(measures) == 1 else "Share"
-        level = confidence(levels.pop()) if len(levels) == 1 else "confidence"
+        title = min(titles).capitalize() if len(titles) == 1 else "Share"
+        level = confidence(min(levels)) if len(levels) == 1 else "confidence"
         caption = f"Bar: estimated bounds. Line and figures: {level} interval."
         axes.set(xlim=(-0.005, 1.005), ylim=(len(rows) - 0.6, -0.7), yticks=[], xticks=np.linspace(0, 1, 5))
         axes.set_xlabel(textwrap.fill(title, 46 if narrow else 90) + "\n" + caption)

@@ -2,13 +2,10 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from jaxpn._report import account, words
 from jaxpn._report.phrases import confidence, printable
-
-if TYPE_CHECKING:
-    from jaxpn._answers.result import Result
+from jaxpn._report.records import Answer
 
 _WIDTH = 100
 
@@ -33,70 +30,65 @@ def blocks(*parts: str, **lists: Iterable[str]) -> str:
     return "\n\n".join([*parts, *titled])
 
 
-def notes(result: "Result") -> list[str]:
-    analysis = result._analysis
-    sampled = (
-        f"The models were fitted on a random sample of {analysis.training_rows:,} rows; all were scored."
-    )
-    return [*analysis.notes, *[sampled] * (0 < analysis.training_rows < result.n)]
+def notes(answer: Answer) -> list[str]:
+    trained = answer.diagnostics["rows"]["training"]
+    sampled = f"The models were fitted on a random sample of {trained:,} rows; all were scored."
+    return [*answer.diagnostics["notes"], *[sampled] * (0 < trained < answer.figures.n)]
 
 
-def _account(result: "Result") -> str:
-    return "\n".join(paragraph(line, "- ") for line in account.lines(result))
+def _account(answer: Answer) -> str:
+    return "\n".join(paragraph(line, "- ") for line in account.lines(answer))
 
 
-def describe(result: "Result", warnings: bool = True) -> str:
+def describe(answer: Answer, warnings: bool = True) -> str:
     return blocks(
-        paragraph(" ".join(words.lead(result))),
-        _account(result),
-        columns(words.bound_rows(result)),
-        columns(words.comparison_rows(result)),
-        warnings=result.warnings if warnings else (),
-        notes=notes(result),
-        assumptions=words.assumptions(result),
+        paragraph(" ".join(words.lead(answer))),
+        _account(answer),
+        columns(words.bound_rows(answer)),
+        columns(words.comparison_rows(answer)),
+        warnings=answer.warnings if warnings else (),
+        notes=notes(answer),
+        assumptions=words.assumptions(answer),
     )
 
 
-def side_by_side(results: Mapping[str, "Result"]) -> list[list[str]]:
+def side_by_side(answers: Mapping[str, Answer]) -> list[list[str]]:
     """The layout of the paper's Table 2."""
 
-    def row(label: str, result: "Result") -> list[str]:
-        bounds = ((own.lower, own.upper) for own in (result.no_covariates, result))
-        pairs = (
-            *bounds,
-            *(own.interval() for own in result.monotone),
-            result.set_interval(),
-            result.interval(),
-        )
+    def row(label: str, answer: Answer) -> list[str]:
+        figures = answer.figures
+        bounds = ((own.lower, own.upper) for own in (answer.plain or figures, figures))
+        monotone = [own["interval"] for own in answer.monotone.values()] if answer.monotone else [(), ()]
+        pairs = *bounds, *monotone, figures.set_interval, figures.interval
         return [
             label,
-            *("[{}, {}]".format(*(f"{end:.4f}".removesuffix(".0000") for end in pair)) for pair in pairs),
+            *(f"[{', '.join(f'{end:.4f}'.removesuffix('.0000') for end in pair)}]" for pair in pairs),
         ]
 
     rows = [["", "[L_PT, U_PT]", "[L, U]", "CI1", "CI1'", "CI2", "CI3"]]
-    for label, result in results.items():
-        rows.append(row(label, result))
-        rows += [row(f"  {group._wording.group}", group) for group in result.groups.values()]
+    for label, answer in answers.items():
+        rows.append(row(label, answer))
+        rows += [row(f"  {group.wording.group}", group) for group in answer.groups.values()]
     return rows
 
 
-def legend(results: Mapping[str, "Result"]) -> str:
-    levels = " or ".join(dict.fromkeys(confidence(result.level) for result in results.values()))
+def legend(answers: Mapping[str, Answer]) -> str:
+    levels = " or ".join(dict.fromkeys(confidence(answer.level) for answer in answers.values()))
     return (
         "[L_PT, U_PT] are the bounds without covariates, and [L, U] those with them. Quote CI3, the "
         f"{levels} interval for the share itself. CI2 covers both bounds. CI1 and CI1' need monotonicity."
     )
 
 
-def describe_all(results: Mapping[str, "Result"], warnings: bool = True) -> str:
-    each = results.values()
+def describe_all(answers: Mapping[str, Answer], warnings: bool = True) -> str:
+    each = answers.values()
     return blocks(
-        *(f"{paragraph(' '.join(words.lead(result)))}\n{_account(result)}" for result in each),
-        columns(side_by_side(results)),
-        paragraph(legend(results)),
+        *(f"{paragraph(' '.join(words.lead(answer)))}\n{_account(answer)}" for answer in each),
+        columns(side_by_side(answers)),
+        paragraph(legend(answers)),
         warnings=[
-            f"{label}: {text}" for label, result in results.items() for text in result.warnings if warnings
+            f"{label}: {text}" for label, answer in answers.items() for text in answer.warnings if warnings
         ],
-        notes=[note for result in each for note in notes(result)],
-        assumptions=[text for result in each for text in words.assumptions(result)],
+        notes=[note for answer in each for note in notes(answer)],
+        assumptions=[text for answer in each for text in words.assumptions(answer)],
     )

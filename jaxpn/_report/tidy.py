@@ -3,28 +3,32 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from jaxpn._report.records import Answer
+
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxpn._answers.result import Result
 
-
-def frame(results: Mapping[str, "Result"]) -> "pl.DataFrame":
+def frame(answers: Mapping[str, Answer]) -> "pl.DataFrame":
     import polars as pl
 
-    def row(label: str, group: Any, result: "Result") -> dict[str, Any]:
-        plain = result.no_covariates
+    def row(label: str, group: Any, answer: Answer) -> dict[str, Any]:
+        figures, plain = answer.figures, answer.plain or answer.figures
         pairs = {
-            "interval": result.interval(),
-            "set_interval": result.set_interval(),
-            "no_covariates_interval": plain.interval(),
+            "interval": figures.interval,
+            "set_interval": figures.set_interval,
+            "no_covariates_interval": plain.interval,
         }
-        own = ("measure", "method", "level", "n", "lower", "upper", "lower_se", "upper_se")
         return {
             "label": label,
             "group": None if group is None else str(group),
-            **{name: getattr(result, name) for name in own},
-            "pvalue": result.pvalue(),
+            "measure": answer.estimand.name,
+            "method": answer.method,
+            "level": answer.level,
+            **{
+                name: getattr(figures, name)
+                for name in ("n", "lower", "upper", "lower_se", "upper_se", "pvalue")
+            },
             "no_covariates_lower": plain.lower,
             "no_covariates_upper": plain.upper,
             **{
@@ -32,20 +36,20 @@ def frame(results: Mapping[str, "Result"]) -> "pl.DataFrame":
                 for name, pair in pairs.items()
                 for i, end in enumerate(("low", "high"))
             },
-            "doubted": result._analysis.is_doubted,
+            "doubted": answer.doubted,
         }
 
     rows = [
         row(label, *item)
-        for label, result in results.items()
-        for item in {None: result, **result.groups}.items()
+        for label, answer in answers.items()
+        for item in {None: answer, **answer.groups}.items()
     ]
     return pl.DataFrame(rows, schema_overrides={"group": pl.String})
 
 
-def csv(results: Mapping[str, "Result"]) -> bytes:
+def csv(answers: Mapping[str, Answer]) -> bytes:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
     import polars as pl
 
     defused = pl.col("label", "group").str.replace(r"^(\s*[=+@-]|[\t\r])", "'$1")
-    return frame(results).with_columns(defused).write_csv().encode()
+    return frame(answers).with_columns(defused).write_csv().encode()

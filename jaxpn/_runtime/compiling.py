@@ -4,19 +4,16 @@ import gc
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache, partial
 from threading import Lock, Thread
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import numpy as np
 from jax.extend.backend import register_backend_cache
 
 from jaxpn._runtime.settings import default_device, on_cpu, running
 
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
-_rehearsal: ContextVar[list[str] | None] = ContextVar("rehearsal", default=None)
 
 
 class Store(Protocol):
@@ -51,28 +48,31 @@ class Program:
 
     @running()
     def __call__(self, *arrays: Any, **static: Any) -> Any:
+        return self._entry(arrays, static).executable.result()(*arrays)
+
+    @running()
+    def ahead(self, *shapes: Any, **static: Any) -> Any:
+        """Start to compile for arrays of these shapes and types, and return those of the outputs."""
+        return self._entry(shapes, static).outputs
+
+    def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple(map(_type_of, leaves))
         key = self.function.__name__, tuple(static.items()), tree, types, default_device()
-        started = _rehearsal.get()
         with self._lock:
             entry = self._entries.pop(key, None)
             if entry is None or (entry.executable.done() and entry.executable.exception()):
                 entry = self._start(key, arrays, static)
-                if started is not None:
-                    started.append(self.function.__name__)
             self._entries[key] = entry  # last, as the most recently used
             if len(self._entries) > _MOST_EXECUTABLES:
                 del self._entries[next(iter(self._entries))]
-        if started is not None:
-            return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), entry.outputs)
-        return entry.executable.result()(*arrays)
+        return entry
 
     def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
         store, future = self.store, Future[Any]()
         if store is not None and (stored := store.load(key)) is not None:
             future.set_result(stored)
-            return _Entry(future, stored.out_info)
+            return _Entry(future, _shapes(stored.out_info))
         with _collector_paused():
             lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
         options = _options(self.effort)
@@ -88,18 +88,7 @@ class Program:
 
         # Compiling frees the interpreter, which meanwhile traces the next program or hears Ctrl-C.
         Thread(target=finish).start()
-        return _Entry(future, lowered.out_info)
-
-
-@contextmanager
-def rehearsal() -> Iterator[list[str]]:
-    """Inside, a program starts to compile and returns zeros. Yields the names of those that were new."""
-    started: list[str] = []
-    token = _rehearsal.set(started)
-    try:
-        yield started
-    finally:
-        _rehearsal.reset(token)
+        return _Entry(future, _shapes(lowered.out_info))
 
 
 @contextmanager
@@ -112,6 +101,10 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _shapes(outputs: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), outputs)
 
 
 def _type_of(leaf: Any) -> Hashable:

@@ -13,8 +13,8 @@ from jax.nn import sigmoid as expit
 from jax.typing import ArrayLike
 
 from jaxpn._errors import InputError
-from jaxpn._inference.scores import Estimand, conditional_bounds
-from jaxpn._options import check_choice, check_count, check_measure, check_seed, check_share, is_number
+from jaxpn._estimands.causation import named
+from jaxpn._options import check_choice, check_count, check_seed, check_share, is_number
 from jaxpn._runtime.settings import running
 
 Risk = Callable[[Array], ArrayLike]
@@ -62,11 +62,11 @@ class Design:
         """The true (lower, upper), by the midpoint rule, or by Sobol points beyond two covariates."""
         with running():
             risks = checked_risks(self, _nodes(self.covariates))
-        numerators, denominator = conditional_bounds(risks, Estimand.of(check_measure(measure)))
-        if denominator.mean() == 0:
+        numerators, denominators = named(measure).terms_at(risks).mean(2)
+        if not denominators.all():
             raise InputError(f"Nobody in this design is a case for measure={measure!r}. Change its risks.")
-        lower, upper = numerators.mean(0) / denominator.mean()
-        return float(lower), min(float(upper), 1.0)
+        lower, complement = numerators / denominators
+        return float(lower), float(1 - complement)
 
     def sample(self, n: int, *, lam: float = 0.0, seed: int = 0) -> dict[str, np.ndarray]:
         """Columns x, y, v1, v2, ... and both potential outcomes, y0 and y1.

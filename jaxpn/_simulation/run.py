@@ -16,16 +16,16 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpn import core
-from jaxpn._crossfit import default_repeats, padded_length
 from jaxpn._errors import InputError
-from jaxpn._inference.scores import MEASURES
-from jaxpn._options import check_count, check_level, check_measure, check_method, check_seed, check_share
+from jaxpn._estimands.causation import named
+from jaxpn._options import check_count, check_level, check_method, check_seed, check_share
 from jaxpn._runtime.compiling import Program
 from jaxpn._runtime.progress import progress
 from jaxpn._runtime.settings import local_devices, running, versions
 from jaxpn._simulation import checkpoint as checkpoints
 from jaxpn._simulation.designs import Design, checked_risks, draw_trial
 from jaxpn._simulation.summary import RECORDED, Simulation
+from jaxpn._steps.prepare import cell_totals, default_repeats, padded_length
 from jaxpn.learners._base import is_traceable
 from jaxpn.learners._choice import as_learner, describe
 from jaxpn.learners._linear import Constant, Logistic
@@ -70,7 +70,7 @@ def simulate(
     method, fitted_by = check_method(method), as_learner(learner)
     study = {
         "n": n,
-        "measure": check_measure(measure),
+        "measure": named(measure).name,
         "method": method,
         "folds": check_count("folds", folds, 2, n // 2),
         "repeats": default_repeats(n, method) if repeats is None else check_count("repeats", repeats, 1),
@@ -176,8 +176,6 @@ def _replicate(key: Array, x: Array, y: Array, v: Array, *, level: float, **anal
         limits.interval[1],
         *jnp.clip(fit.monotone[:, :1] + reach * fit.monotone[:, 1:], 0, 1),
     ]
-    exposed, event = MEASURES[analysis["measure"]]
-    has_case = analysis["measure"] == "pns" or ((x == exposed) & (y == event)).any()
-    return jnp.where(
-        has_case & (jnp.minimum(x.sum(), n - x.sum()) >= analysis["folds"]), jnp.stack(pairs), jnp.nan
-    )
+    counts = cell_totals(x.astype(int), y, jnp.ones(n), 2)
+    has_case = named(analysis["measure"]).pieces().crude_denominator(counts) > 0
+    return jnp.where(has_case & (counts.sum(1).min() >= analysis["folds"]), jnp.stack(pairs), jnp.nan)

@@ -1,8 +1,4 @@
-"""The product's estimands, written from their definitions and never from the scores that they test.
-
-A measure is Pr{Y(1 - x) = 1 - y | X = x, Y = y}. Within a stratum the chance of each of the two events
-Y(x) = y and Y(1 - x) = 1 - y is known, so Fréchet's inequalities bound the chance of both.
-"""
+"""The product's estimands, written from their tables and never from the scores that they test."""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +11,10 @@ from jaxpn.influence._tables import parts, quadrature, table
 
 
 class Question(NamedTuple):
-    """A measure, as data, so that one compilation serves all five."""
+    """An estimand as arrays, so that one compilation serves all of one shape."""
 
-    x: Any
-    y: Any
-    conditional: Any  # False for pns, which is a share of everyone
+    tables: Any  # (numerator or denominator, side, piece, arm, cell)
+    arms: Any  # (2,) which of them the people are in
 
 
 class Design(NamedTuple):
@@ -28,7 +23,7 @@ class Design(NamedTuple):
     known: Any  # the propensity below is given
     estimated: Any  # the propensity is a feature of the law
     propensity: Any  # (m,)
-    sampling_weight: Any  # (m, 2, 2)
+    sampling_weight: Any  # (m, 2, cells)
     subgroup: Any  # (m,) of 0 and 1
 
 
@@ -36,54 +31,48 @@ def bounds(sampled: Array, question: Question, design: Design) -> dict[str, Arra
     """Each quantity that `estimate` reports, as a functional of the law that rows are sampled from."""
     weighted = sampled * design.sampling_weight
     prob = weighted / weighted.sum()
-    x, y = question.x, question.y
     arms = prob.sum(2)
-    factual, contrary = prob[:, x, y] / arms[:, x], prob[:, 1 - x, 1 - y] / arms[:, 1 - x]
+    chances, assigned = prob / arms[..., None], jnp.stack([1 - design.propensity, design.propensity], axis=1)
+    tilt = design.subgroup * jnp.where(design.known, assigned @ question.arms, 1)
+    people = tilt * jnp.where(design.estimated, arms @ question.arms, arms.sum(1))
+    numerators, denominators = jnp.einsum("tsjxk,vxk->tsjv", question.tables, chances)
 
-    assigned = jnp.stack([1 - design.propensity, design.propensity], axis=1)
-    tilt = design.subgroup * jnp.where(question.conditional & design.known, assigned[:, x], 1)
-    people = tilt * jnp.where(question.conditional & design.estimated, arms[:, x], arms.sum(1))
+    # The bound is the r at which E max(n - r m) = 0, which Dinkelbach's iteration reaches in a few steps.
+    sides = jnp.full(2, 0.5)
+    for _ in range(4):
+        best = (numerators - sides[:, None, None] * denominators).argmax(1, keepdims=True)
+        sides = jnp.divide(
+            *(jnp.take_along_axis(own, best, 1)[:, 0] @ people for own in (numerators, denominators))
+        )
 
-    def mean(values: Array) -> Array:
-        return jnp.sum(people * values) / jnp.sum(people)
-
-    def share(chance: Array, factual_chance: Array) -> Array:
-        return chance / jnp.where(question.conditional, factual_chance, 1)
-
-    def marginal(arm: Array, outcome: Array, by_stratum: Array) -> Array:
-        """Pr{Y(arm) = outcome} without modelling risks, which needs the assignment to be known."""
-        weight = tilt / assigned[:, arm]
-        weighted_rate = jnp.sum(weight * prob[:, arm, outcome]) / jnp.sum(weight * arms[:, arm])
-        return jnp.where(design.estimated, mean(by_stratum), weighted_rate)
-
-    overall = mean(factual)
-    plain_factual, plain_contrary = marginal(x, y, factual), marginal(1 - x, 1 - y, contrary)
+    # Without modelling the chances, the assignment must be known.
+    rates = ((tilt[:, None] / assigned)[..., None] * prob).sum(0)
+    overall = jnp.where(design.estimated, jnp.tensordot(people, chances, 1), rates)
+    each = jnp.divide(*(question.tables * overall / overall.sum(1, keepdims=True)).sum((3, 4)))
+    plain = jnp.where(question.tables[0].any((2, 3)), each, -jnp.inf)
+    plain = jnp.take_along_axis(each, plain.argmax(1, keepdims=True), 1)[:, 0]
     return {
-        "lower": share(mean(jnp.maximum(0, factual + contrary - 1)), overall),
-        "upper": share(mean(jnp.minimum(factual, contrary)), overall),
-        # Under monotonicity one of the two events always holds, so Fréchet's lower bound is attained.
-        "monotone": share(overall + mean(contrary) - 1, overall),
-        "plain lower": share(plain_factual + plain_contrary - 1, plain_factual),
-        "plain upper": jnp.where(
-            question.conditional, plain_contrary / plain_factual, jnp.minimum(plain_factual, plain_contrary)
-        ),
+        "lower": sides[0],
+        "upper": 1 - sides[1],
+        "monotone": (numerators[0, 0] @ people) / (denominators[0, 0] @ people),
+        "plain lower": plain[0],
+        "plain upper": 1 - plain[1],
     }
 
 
-def combined_bounds(prob: Array, question: Question) -> Array:
+def combined_bounds(prob: Array, x: Array, y: Array, of_everyone: Array) -> Array:
     """(lower, upper) from a law over (study, x, y), where study 0 is the experiment.
 
     The experiment gives Pr{Y(a) = b}. Removing those who chose arm a leaves the same event among those
     who chose the other, and so both margins are known within each observational arm.
     """
-    x, y = question.x, question.y
     experiment, survey = prob[0] / prob[0].sum(1, keepdims=True), prob[1] / prob[1].sum()
     # Pr{X = a, event} for a = x, then a = 1 - x.
     factual = jnp.stack([survey[x, y], experiment[x, y] - survey[x, y]])
     contrary = jnp.stack([experiment[1 - x, 1 - y] - survey[1 - x, 1 - y], survey[1 - x, 1 - y]])
     chose = jnp.stack([survey[x].sum(), survey[1 - x].sum()])
     both = jnp.stack([jnp.maximum(0, factual + contrary - chose), jnp.minimum(factual, contrary)])
-    return jnp.where(question.conditional, both[:, 0] / survey[x, y], both.sum(1))
+    return jnp.where(of_everyone, both.sum(1), both[:, 0] / survey[x, y])
 
 
 def theorem_1(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +88,9 @@ def theorem_1(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     psi_u = 1 - (risk_1 > 1 - risk_0) / mu * (risk_1 + risk_0 - 1 + treated + control)
     psi_u += delta_u / mu**2 * (treated + risk_1 - mu)
     return psi_l - delta_l / mu, psi_u - (1 - delta_u / mu)
+
+
+PRINTED = {"pn": ("Theorem 1", theorem_1)}  # published influence functions, for a randomized experiment
 
 
 def paper_design(nodes: int) -> np.ndarray:

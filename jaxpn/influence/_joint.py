@@ -6,8 +6,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpn._errors import InputError
-from jaxpn._inference.scores import MEASURES
+from jaxpn._estimands.causation import MEASURES, Causation
 from jaxpn.influence._tables import as_law, first_atom, require_vxy
+
+
+def frechet(law: np.ndarray, estimand: Causation) -> tuple[np.ndarray, np.ndarray]:
+    """Each stratum's chance of Y(x) = y, of Y(1 - x) = 1 - y, and its least and most of both; the bounds."""
+    x, y, arms = estimand.x, estimand.y, law.sum(2)
+    outcomes = law / np.where(arms > 0, arms, 1)[:, :, None]
+    factual, contrary = outcomes[:, x, y], outcomes[:, 1 - x, 1 - y]
+    both = np.array([np.maximum(0, factual + contrary - 1), np.minimum(factual, contrary)])
+    population, given = (arms.sum(1), 1.0) if estimand.arm is None else (arms[:, x], law[:, x, y].sum())
+    if given == 0:
+        raise InputError(
+            f"The table has no mass at x={x}, y={y}, which {estimand.name} is about. Choose another."
+        )
+    return np.vstack([factual, contrary, both]), both @ population / given
 
 
 def joint_law(prob: ArrayLike, value: float, *, measure: str = "pn") -> np.ndarray:
@@ -32,15 +46,8 @@ def joint_law(prob: ArrayLike, value: float, *, measure: str = "pn") -> np.ndarr
             f"Stratum {first_atom(one_armed)[0]} has an arm without mass, so a risk is undefined there. "
             "Drop the stratum, or merge it with another."
         )
-    x, y = MEASURES[measure]
-    outcomes = law / np.where(arms > 0, arms, 1)[:, :, None]
-    factual, contrary = outcomes[:, x, y], outcomes[:, 1 - x, 1 - y]
-    least, most = np.maximum(0, factual + contrary - 1), np.minimum(factual, contrary)
-
-    population, given = (arms.sum(1), 1.0) if measure == "pns" else (arms[:, x], law[:, x, y].sum())
-    if given == 0:
-        raise InputError(f"The table has no mass at x={x}, y={y}, which {measure} is about. Choose another.")
-    lower, upper = population @ least / given, population @ most / given
+    estimand = MEASURES[measure]
+    x, y, (factual, contrary, least, most), (lower, upper) = estimand.x, estimand.y, *frechet(law, estimand)
     if not isinstance(value, Real) or not lower - 1e-12 <= value <= upper + 1e-12:
         raise InputError(
             f"No law with this table has {measure} = {value!r}. Choose a value in [{lower:.9g}, {upper:.9g}]."

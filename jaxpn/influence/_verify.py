@@ -1,34 +1,36 @@
 """`jaxpn verify`: the production scores against autodiff of the definitions, on many seeded laws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpn._combined import terms
 from jaxpn._errors import InputError
-from jaxpn._inference import scores
-from jaxpn._inference.scores import MEASURES, Assignment, Estimand, Observed
+from jaxpn._estimands.causation import MEASURES, Causation
+from jaxpn._estimands.estimand import Estimand, Pieces
+from jaxpn._inference import bounds, scores, sums
 from jaxpn._runtime.settings import running
+from jaxpn._steps import prepare
 from jaxpn.influence import _definitions
 from jaxpn.influence._check import generator
 from jaxpn.influence._definitions import Design, Question
-from jaxpn.influence._joint import joint_law
+from jaxpn.influence._joint import frechet, joint_law
 from jaxpn.influence._models import Model, project
 from jaxpn.influence._report import finite_or_none, text_table
-from jaxpn.influence._tables import parts, table
 
 TOLERANCE = 1e-10
 _STRATA = 6
 _PAPER_NODES = 20
 _ATOM_AXES = (1, 2, 3)
 # A stratified design has the scores of an estimated propensity.
-_MODELS: dict[Assignment, Model] = {
+_MODELS: dict[str, Model] = {
     "randomized": "randomized",
     "known": "known",
     "estimated": "nonparametric",
@@ -97,8 +99,9 @@ class Verification:
         passes = sum(row.passed for row in self.comparisons)
         return (
             f"{'Passed' if self.passed else 'Failed'}: {passes} of {len(self.comparisons)} checks agree with "
-            f"the definitions to {TOLERANCE:g}.\nThey cover {len(MEASURES)} measures on {self.laws} random "
-            f"laws for each design (seed {self.seed}), and the paper's design.\n\n{text_table(cells)}"
+            f"the definitions to {TOLERANCE:g}.\nThey cover {len({row.measure for row in self.comparisons})} "
+            f"measures on {self.laws} random laws for each design (seed {self.seed}), and the paper's "
+            f"design.\n\n{text_table(cells)}"
         )
 
 
@@ -106,9 +109,9 @@ class _Study(NamedTuple):
     """A stack of population laws, and how rows are drawn from each."""
 
     setting: str
-    assignment: Assignment
-    prob: np.ndarray  # (laws, m, 2, 2)
-    sampling_weight: np.ndarray  # (laws, m, 2, 2)
+    assignment: str
+    prob: np.ndarray  # (laws, m, arm, cell)
+    sampling_weight: np.ndarray  # likewise
     subgroup: np.ndarray  # (laws, m)
 
     @property
@@ -117,99 +120,101 @@ class _Study(NamedTuple):
         return mass / mass.sum(_ATOM_AXES, keepdims=True)
 
 
-def verify(laws: int = 200, seed: int = 0) -> Verification:
+def verify(laws: int = 200, seed: int = 0, estimands: Iterable[Estimand] = MEASURES.values()) -> Verification:
     """Check every influence function that jaxpn uses, on `laws` random laws for each design."""
     if not isinstance(laws, Integral) or laws < 1:
         raise InputError(f"laws must be a whole number of at least 1, such as 200, not {laws!r}.")
     rng = generator(seed)
     comparisons: list[Comparison] = []
     with running():
-        for study in _studies(laws, rng):
-            comparisons += _check_scores(study)
-        comparisons += _check_combined(laws, rng)
+        for estimand in estimands:
+            for study in _studies(laws, len(estimand.events), rng):
+                comparisons += _check_scores(study, estimand)
+            if isinstance(estimand, Causation):
+                comparisons += _check_combined(laws, rng, estimand)
     return Verification(int(laws), int(seed), tuple(comparisons))
 
 
-def _studies(laws: int, rng: np.random.Generator) -> Iterator[_Study]:
-    def unweighted(setting: str, assignment: Assignment, prob: np.ndarray) -> _Study:
+def _studies(laws: int, cells: int, rng: np.random.Generator) -> Iterator[_Study]:
+    def unweighted(setting: str, assignment: str, prob: np.ndarray) -> _Study:
         return _Study(setting, assignment, prob, np.ones(prob.shape), np.ones(prob.shape[:2]))
 
     for assignment in _MODELS:
-        plain = unweighted("random laws", assignment, np.stack([_law(assignment, rng) for _ in range(laws)]))
+        plain = unweighted("random laws", assignment, _laws(laws, cells, assignment, rng))
         members = rng.permuted(np.arange(_STRATA) < rng.integers(1, _STRATA, (laws, 1)), axis=1)
         yield plain
         yield plain._replace(setting="weights", sampling_weight=rng.uniform(0.5, 2, plain.prob.shape))
         yield plain._replace(setting="subgroup", subgroup=members.astype(float))
-    yield unweighted("paper's design", "randomized", _definitions.paper_design(_PAPER_NODES)[None])
+    if cells == 2:
+        yield unweighted("paper's design", "randomized", _definitions.paper_design(_PAPER_NODES)[None])
 
 
-def _law(assignment: Assignment, rng: np.random.Generator) -> np.ndarray:
+def _laws(laws: int, cells: int, assignment: str, rng: np.random.Generator) -> np.ndarray:
     # The tolerance is absolute, so no chance is small enough for its reciprocal to magnify rounding past it.
-    weights = rng.uniform(0.3, 1, _STRATA)
-    propensity = rng.uniform(0.15, 0.85, () if assignment == "randomized" else _STRATA)
-    return table(weights / weights.sum(), propensity, *rng.uniform(0.1, 0.9, (2, _STRATA)))
+    weights, chances = (
+        rng.uniform(0.3, 1, (laws, _STRATA, 1, 1)),
+        rng.uniform(0.1, 1, (laws, _STRATA, 2, cells)),
+    )
+    treated = rng.uniform(0.15, 0.85, (laws, 1 if assignment == "randomized" else _STRATA, 1, 1))
+    arms = np.concatenate([1 - treated, treated], axis=2)
+    return weights / weights.sum(1, keepdims=True) * arms * chances / chances.sum(3, keepdims=True)
 
 
-def _check_scores(study: _Study) -> Iterator[Comparison]:
-    atoms = Observed(*_atoms(study.prob))
-    assignment = study.assignment
-    design = Design(
+def _check_scores(study: _Study, estimand: Estimand) -> Iterator[Comparison]:
+    assignment, arms = study.assignment, study.prob.sum(3)
+    known, estimated, propensity = (
         assignment == "known",
         assignment == "estimated",
-        atoms.propensity[:, :, 0, 0],
-        study.sampling_weight,
-        study.subgroup,
+        arms[..., 1] / arms.sum(2),
     )
-    for measure in MEASURES:
-        values, influences = jax.device_get(_autodiff(study.sampled, _question(measure), design))
-        errors = {}
-        for name, (value, influence) in _production(study, atoms, Estimand.of(measure, assignment)).items():
-            gaps = [value - values[name], influence - influences[name]]
-            # Weighted sampling changes the tangent space, and the plain scores do not claim efficiency.
-            if study.setting != "weights" and not name.startswith("plain"):
-                gaps.append(influence - project(influence, study.prob, _MODELS[assignment]))
-            errors[_TITLES[name]] = _largest([_largest(gap) for gap in gaps])
-        if study.setting in ("random laws", "paper's design"):
-            errors["bounds are attained"] = _sharpness_error(study.prob, measure, values)
-            if measure == "pn" and assignment == "randomized":
-                printed = np.stack([_definitions.theorem_1(prob) for prob in study.prob], axis=1)
-                errors["Theorem 1"] = _largest(printed - np.stack([influences["lower"], influences["upper"]]))
-        yield from (Comparison(name, measure, assignment, study.setting, e) for name, e in errors.items())
+    design = Design(known, estimated, propensity, study.sampling_weight, study.subgroup)
+    question = Question(estimand.tables, np.array([estimand.arm != 1, estimand.arm != 0], float))
+    values, influences = jax.device_get(_autodiff(study.sampled, question, design))
+    found = jax.device_get(
+        _production(study.prob, study.sampled, design, estimand.pieces(known or estimated, estimated))
+    )
+    errors = {}
+    for name, value, influence in zip(_TITLES, *(np.moveaxis(own, 1, 0) for own in found), strict=True):
+        gaps = [value - values[name], influence - influences[name]]
+        # Weighted sampling changes the tangent space, and the plain scores do not claim efficiency.
+        if study.setting != "weights" and not name.startswith("plain"):
+            gaps.append(influence - project(influence, study.prob, _MODELS[assignment]))
+        errors[_TITLES[name]] = _largest([_largest(gap) for gap in gaps])
+    if study.setting in ("random laws", "paper's design"):
+        if isinstance(estimand, Causation):
+            errors["bounds are attained"] = _sharpness_error(study.prob, estimand, values)
+        if estimand.name in _definitions.PRINTED and assignment == "randomized":
+            title, printed = _definitions.PRINTED[estimand.name]
+            derived = np.stack([influences["lower"], influences["upper"]], axis=1)
+            errors[title] = _largest(np.array(list(map(printed, study.prob))) - derived)
+    yield from (Comparison(name, estimand.name, assignment, study.setting, e) for name, e in errors.items())
 
 
-def _atoms(prob: np.ndarray) -> list[Any]:
-    """Every atom of every law as a row of data with the true nuisances, in the order of `Observed`."""
-    atoms = parts(prob.reshape(-1, 2, 2)).atoms
-    return [getattr(atoms, name).reshape(prob.shape) for name in Observed._fields]
-
-
-def _production(study: _Study, atoms: Observed, estimand: Estimand) -> dict[str, tuple[Any, Any]]:
-    """Each estimate's limit and influence function, from the functions that `estimate` runs."""
-    weight, sampled = study.sampling_weight * study.subgroup[:, :, None, None], study.sampled
-
-    def mean(values: Any) -> np.ndarray:
-        return np.sum(sampled * np.asarray(values), _ATOM_AXES, keepdims=True)
-
-    def ratios(row_scores: scores.Scores) -> list[tuple[Any, Any]]:
-        weighted = scores.Scores(*(weight * np.asarray(score) for score in row_scores))
-        numerators, denominator = scores.ratio_terms(weighted, estimand)
-        scale, results = mean(denominator), []
-        for numerator in numerators:
-            ratio = mean(numerator) / scale
-            influence = scores.ratio_influence(numerator, denominator, ratio, scale)
-            results.append((ratio.ravel(), np.asarray(influence)))
-        return results
-
-    fitted = plain = scores.row_scores(atoms, estimand)
-    if study.assignment != "estimated":
-        arm_weights = scores.row_weights(scores.switch_labels(atoms, estimand), estimand)[1:]
-        risks = [mean(weight * np.asarray(w) * atoms.y) / mean(weight * np.asarray(w)) for w in arm_weights]
-        control, treated = np.zeros(sampled.shape) + np.stack(risks[::-1] if estimand.swap_arms else risks)
-        plain = scores.row_scores(atoms._replace(control_risk=control, treated_risk=treated), estimand)
-    capped = scores.is_capped(jax.tree.map(lambda own: mean(weight * np.asarray(own)), plain), estimand)
-    plain = scores.without_rule(plain, capped)
-    found = [*ratios(fitted), ratios(scores.without_rule(fitted))[0], *ratios(plain)]
-    return dict(zip(_TITLES, found, strict=True))
+@jax.jit
+@partial(jax.vmap, in_axes=(0, 0, Design(None, None, 0, 0, 0), None))
+def _production(prob: Array, sampled: Array, design: Design, pieces: Pieces) -> tuple[Array, Array]:
+    """The limits and influence functions of `_TITLES`, from the functions that the steps run on each atom."""
+    stratum, x, cell = np.indices(prob.shape).reshape(3, -1)
+    weight, propensity = (
+        (design.sampling_weight.ravel() * design.subgroup[stratum]),
+        design.propensity[stratum],
+    )
+    chances = list(jax.vmap(prepare.arm_chances)(prob)[stratum].T)
+    mass = sampled.ravel() * weight * prepare.standardized(x, propensity, pieces)
+    crude = prepare.arm_chances(prepare.cell_totals(x, cell, mass, pieces.cells))
+    rows = scores.Observed(jnp.asarray(x), jnp.asarray(cell, float), chances, propensity)
+    plain = rows._replace(
+        chances=[jnp.where(design.estimated, *pair) for pair in zip(chances, crude, strict=True)]
+    )
+    columns = weight * jnp.stack(sums.score_columns(rows, plain, scores.rules(chances, pieces), pieces))
+    terms, mean = bounds.Terms.of(pieces), columns @ sampled.ravel()
+    each = jnp.concatenate(
+        [terms.ruled, terms.fitted[0, :1], bounds.best_piece(terms.plain, mean, pieces)[1]]
+    )
+    values, influences = bounds.ratio(each, mean)
+    is_upper = np.array(["upper" in name for name in _TITLES])
+    influences = (np.where(is_upper, -1, 1)[:, None] * influences @ columns).reshape(-1, *prob.shape)
+    return jnp.where(is_upper, 1 - values, values), influences
 
 
 @jax.jit
@@ -221,53 +226,49 @@ def _autodiff(prob: Array, question: Question, design: Design) -> tuple[dict[str
     }
 
 
-def _sharpness_error(probs: np.ndarray, measure: str, values: dict[str, np.ndarray]) -> float:
+def _sharpness_error(probs: np.ndarray, estimand: Causation, values: dict[str, np.ndarray]) -> float:
     """Build a joint law for a value at either bound or between them, then read the table and value back."""
-    x, y = MEASURES[measure]
-    errors = []
+    x, y, errors = estimand.x, estimand.y, []
     for index, (prob, lower, upper) in enumerate(zip(probs, values["lower"], values["upper"], strict=True)):
-        value = lower + (index % 3) / 2 * (upper - lower)
-        joint = joint_law(prob, value, measure=measure)
+        least, most = frechet(prob, estimand)[1]
+        value = least + (index % 3) / 2 * (most - least)
+        joint = joint_law(prob, value, measure=estimand.name)
         observed = np.stack([joint[:, 0].sum(2), joint[:, 1].sum(1)], axis=1)
         switched = joint[:, :, 1 - y, y] if x else joint[:, :, y, 1 - y]
-        attained = switched.sum() if measure == "pns" else switched[:, x].sum() / observed[:, x, y].sum()
-        errors += [_largest(observed - prob), attained - value]
+        attained = switched.sum() if estimand.arm is None else switched[:, x].sum() / observed[:, x, y].sum()
+        errors += [_largest(observed - prob), attained - value, lower - least, upper - most]
     return _largest(errors)
 
 
-def _check_combined(laws: int, rng: np.random.Generator) -> Iterator[Comparison]:
+def _check_combined(laws: int, rng: np.random.Generator, estimand: Causation) -> Iterator[Comparison]:
     joint = rng.dirichlet(np.ones(8), laws).reshape(laws, 2, 2, 2) * 0.9 + 0.1 / 8  # over (x, y0, y1)
     survey = np.stack([joint[:, 0].sum(2), joint[:, 1].sum(1)], axis=1)
     experiment = np.stack([joint.sum((1, 3)), joint.sum((1, 2))], axis=1)
     sizes = rng.uniform(0.2, 1, (3, laws, 1, 1))
     probs = np.stack([np.concatenate(sizes[:2], axis=1) * experiment, sizes[2] * survey], axis=1)
     probs /= probs.sum(_ATOM_AXES, keepdims=True)
-    for measure, labels in MEASURES.items():
-        values, influences = jax.device_get(_combined_autodiff(probs, _question(measure)))
-        for side, floor in enumerate(terms.floors(measure)):
-            errors = []
-            for prob, value, influence in zip(probs, values[:, side], influences[:, side], strict=True):
-                switched = terms.switch_labels(prob, *labels)
-                term = terms.binding(floor, switched)
-                height = float(term.value(switched))
-                slope = terms.switch_labels(term.influence(switched), *labels) * (height > 0)
-                if side:  # the upper bound is one minus a floor on the complement
-                    value, influence = 1 - value, -influence
-                errors += [max(height, 0) - value, _largest(slope - influence)]
-            title = _TITLES["upper" if side else "lower"]
-            yield Comparison(title, measure, "combined tables", "random laws", _largest(errors))
+    labels, of_everyone = (estimand.x, estimand.y), estimand.arm is None
+    values, influences = jax.device_get(_combined_autodiff(probs, (*labels, of_everyone)))
+    for side, floor in enumerate(terms.floors(of_everyone)):
+        errors = []
+        for prob, value, influence in zip(probs, values[:, side], influences[:, side], strict=True):
+            switched = terms.switch_labels(prob, *labels)
+            term = terms.binding(floor, switched)
+            height = float(term.value(switched))
+            slope = terms.switch_labels(term.influence(switched), *labels) * (height > 0)
+            if side:  # the upper bound is one minus a floor on the complement
+                value, influence = 1 - value, -influence
+            errors += [max(height, 0) - value, _largest(slope - influence)]
+        title = _TITLES["upper" if side else "lower"]
+        yield Comparison(title, estimand.name, "combined tables", "random laws", _largest(errors))
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, None))
-def _combined_autodiff(prob: Array, question: Question) -> tuple[Array, Array]:
-    gradients = jax.jacrev(_definitions.combined_bounds)(prob, question)
+def _combined_autodiff(prob: Array, question: tuple[Any, ...]) -> tuple[Array, Array]:
+    gradients = jax.jacrev(_definitions.combined_bounds)(prob, *question)
     centres = (prob[None] * gradients).sum(_ATOM_AXES, keepdims=True)
-    return _definitions.combined_bounds(prob, question), gradients - centres
-
-
-def _question(measure: str) -> Question:
-    return Question(*MEASURES[measure], conditional=measure != "pns")
+    return _definitions.combined_bounds(prob, *question), gradients - centres
 
 
 def _largest(errors: Any) -> float:

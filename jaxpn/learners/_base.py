@@ -62,7 +62,7 @@ class BuiltIn:
     _traceable = True
 
 
-def is_traceable(learner: Learner) -> bool:
+def is_traceable(learner: Learner | None) -> bool:
     return getattr(learner, "_traceable", True)
 
 
@@ -109,7 +109,7 @@ def _predict_batch(learner: Learner, params: Params, v: Array) -> Array:
     if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or is_thin(learner) or not on_cpu():
         return of_block(v)
     risks = jax.lax.map(of_block, v.reshape(-1, _BLOCK_ROWS, v.shape[1]))
-    return jnp.moveaxis(risks, 0, 2).reshape(-1, 2, len(v))
+    return jnp.moveaxis(risks, 0, 2).reshape(*risks.shape[1:3], len(v))
 
 
 def shards(rows: Rows) -> int:

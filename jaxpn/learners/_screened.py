@@ -1,8 +1,7 @@
 """The default for observational data: logistic models on the columns and the terms that screening finds."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,15 +48,15 @@ class _Jointly(Screened):
         return _fit(found, rows, by_arm=True), _fit(found, as_treatment(rows), by_arm=False)
 
 
-def unseen_bias(params: Params) -> float:
+def unseen_bias(params: Params) -> Any:
     """The bias of the average effect to allow for, in standard errors, given every fold's parameters.
 
     A term that is only just found is missed or shrunk in some folds, and has fellows that none finds.
     """
     if not isinstance(params, ScreenedParams):
         return 0.0
-    lean = float(np.mean(params.screen.lean))
-    return math.copysign(_BIAS_PER_LEAN * max(abs(lean) - _LEAN_BY_CHANCE, 0), lean)
+    lean = params.screen.lean.mean()
+    return _BIAS_PER_LEAN * (lean - lean.clip(-_LEAN_BY_CHANCE, _LEAN_BY_CHANCE))
 
 
 def _screen(key: Array, rows: Rows) -> Screen:

@@ -1,4 +1,4 @@
-"""Choose the training rows, encode their covariates and fit every fold."""
+"""Choose the training rows and encode their covariates."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpn import _crossfit as crossfit
 from jaxpn._coding.encoder import Encoder
 from jaxpn._coding.summary import summarize_covariates
 from jaxpn._cohort.census import Census
-from jaxpn._cohort.cohort import Cohort, Piece
+from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import head_count, rows_of
-from jaxpn._crossfit import Block, Models, Split, padded_length
-from jaxpn._engine import programs
-from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
+from jaxpn._steps.prepare import padded_length
+from jaxpn._steps.records import Block
 from jaxpn._table.blocks import aligned_zeros
 from jaxpn._table.table import Table
-from jaxpn.learners._base import Learner, is_shardable, is_traceable
+from jaxpn.learners._base import Learner, is_traceable
 
 TRAINING_ROWS = 2**20
 _TRAINING_CELLS = 2**26
@@ -30,13 +28,9 @@ class Sample(NamedTuple):
 
     block: Block  # padded
     rows: int
+    people: int
     encoder: Encoder
     notes: list[str]  # the reader's
-
-
-class Fitted(NamedTuple):
-    models: Models
-    fold: Any = None  # of each training row, if there is one split and one device
 
 
 def spread_rows(n: int, size: int, seed: int) -> np.ndarray:
@@ -68,10 +62,8 @@ def float_type(learner: Learner) -> type:
     return np.float32 if is_traceable(learner) else np.float64
 
 
-def draw_sample(
-    cohort: Cohort, census: Census, learner: Learner, *watchers: Callable[[Piece], None]
-) -> Sample:
-    """The watchers see every piece, which spares them a pass of their own."""
+def draw_sample(cohort: Cohort, census: Census, learner: Learner, watch: Callable[[Batch], Batch]) -> Sample:
+    """`watch` sees every batch, which spares the checks a pass of their own."""
     request, covariates = cohort.request, cohort.columns.covariates
 
     def room(width: int) -> int:
@@ -82,19 +74,14 @@ def draw_sample(
     chosen = None if size == census.rows else spread_rows(census.rows, size, request.seed)
     tables, blocks, notes = list[Table](), list[Block](), list[str]()
 
-    def watched(piece: Piece) -> Piece:
-        for watcher in watchers:
-            watcher(piece)
-        return piece
-
     def read() -> list[Any]:
         summaries, start = [], census.first_row
-        for piece, block in census.numbered(map(watched, cohort.pieces())):
+        for batch, block in census.numbered(map(watch, cohort.batches())):
             summaries.append(
-                summarize_covariates(piece.table, covariates, request.categorical, piece.frequency)
+                summarize_covariates(batch.table, covariates, request.categorical, batch.frequency)
             )
-            notes.extend(piece.table.notes)
-            table, stop = piece.table.select(covariates), start + len(piece.x)
+            notes.extend(batch.table.notes)
+            table, stop = batch.table.select(covariates), start + len(batch.x)
             if chosen is not None or table.streamed:
                 inside = (
                     np.arange(start, stop)
@@ -127,7 +114,14 @@ def draw_sample(
             v = encoder.transform(table, rows=None if start else length, dtype=dtype)
         return jax.tree.map(lambda a: pad(a, length, start), block._replace(v=v))
 
-    return Sample(hosts.privately(encode), room(encoder.width), encoder, list(dict.fromkeys(notes)))
+    rows = room(encoder.width)
+    return Sample(
+        hosts.privately(encode),
+        rows,
+        round(census.n * rows / census.rows),
+        encoder,
+        list(dict.fromkeys(notes)),
+    )
 
 
 def take_rows(block: Block, rows: np.ndarray) -> Block:
@@ -141,26 +135,6 @@ def _none(census: Census) -> Block:
         bits if census.weight_scale is None else real,
         real if census.varies else bits,
     )
-    plain_risks = np.zeros((0, 2)) if census.assignment == "stratified" else None
+    plain = np.zeros((0, len(census.chances))) if census.assignment == "stratified" else None
     group, frequency = bits if census.groups else None, np.zeros(0, np.int64) if census.in_parcels else None
-    return Block(None, bits, bits, weight, whole, whole, known, plain_risks, group, frequency)
-
-
-def fit_models(split: Split, sample: Sample, devices: list[Any], learner: Learner, **static: Any) -> Fitted:
-    several = jax.process_count() > 1
-    if several and not is_shardable(learner):
-        raise InputError(
-            f"The learner {learner!r} cannot train across processes, because it needs the rows in one place. "
-            "Use learners from jaxpn.learners, or pass its risks as predictions=."
-        )
-    if not is_traceable(learner):
-        return Fitted(*crossfit.fit_splits(split, sample.block, learner=learner, **static))
-    mesh = (
-        programs.row_mesh(devices, len(sample.block.x), across_hosts=several)
-        if is_shardable(learner)
-        else None
-    )
-    models, fold = programs.fit(
-        split, programs.shard(sample.block, mesh), mesh=mesh, learner=learner, **static
-    )
-    return Fitted(models, fold) if mesh is None else Fitted(programs.to_host(models))
+    return Block(None, bits, bits, weight, whole, whole, known, plain, group, frequency)

@@ -1,0 +1,57 @@
+"""Gather the findings that need the rows, or every host. Their words come afterwards."""
+
+import numpy as np
+
+from jaxpn._checks.attrition import Attrition
+from jaxpn._checks.design import of_design
+from jaxpn._checks.findings import Finding, found
+from jaxpn._checks.imbalance import unbalanced_terms
+from jaxpn._checks.inspected import Inspected
+from jaxpn._checks.inspection import Inspection
+from jaxpn._checks.one_armed import OneArmed
+from jaxpn._coding.encoder import Encoder
+from jaxpn._cohort.census import Census
+from jaxpn._cohort.cohort import Batch, Cohort
+from jaxpn._cohort.sample import Sample
+from jaxpn._runtime import hosts
+from jaxpn._table.spelling import listing, quote
+
+
+class Watch:
+    """It sees every batch once."""
+
+    def __init__(self, cohort: Cohort, census: Census) -> None:
+        self._cohort = cohort
+        self._watchers = OneArmed(cohort), Inspection(cohort, census), Attrition(cohort, census)
+
+    def add(self, batch: Batch) -> Batch:
+        for watcher in self._watchers:
+            watcher.add(batch)
+        return batch
+
+    def evidence(self, census: Census, sample: Sample) -> list[Finding]:
+        cohort, (one_armed, inspection, attrition) = self._cohort, self._watchers
+        read = {
+            "note": [*sample.notes, *cohort.survey.notes],
+            "reading": cohort.survey.warnings if cohort.group is None else (),
+            "doubt": cohort.source.doubts,
+        }
+        return [
+            *(found(gravity, "said", text=text) for gravity, texts in read.items() for text in texts),
+            *one_armed.findings(),
+            *inspection.findings(),
+            *attrition.findings(sample),
+            *of_design(cohort, census, sample),
+        ]
+
+
+def of_scores(cohort: Cohort, census: Census, encoder: Encoder, rows: Inspected) -> list[Finding]:
+    findings, by = [], listing(map(quote, cohort.columns.by))
+    if cohort.request.predictions is not None:
+        errors = np.where(rows.block.x, rows.risks[:, 1], rows.risks[:, 0]) - rows.block.y
+        squares, events, n = hosts.add((np.square(errors).sum(), rows.block.y.sum(), len(errors)))
+        findings += [found("doubt", "exact predictions")] * bool(squares < 0.05 * events * (1 - events / n))
+    if census.assignment == "estimated" and (terms := unbalanced_terms(rows, census, encoder, by)):
+        also = ', or use learner="auto"' * (not cohort.request.is_auto)
+        findings.append(found("doubt", "confounding", terms=terms, also=also))
+    return findings

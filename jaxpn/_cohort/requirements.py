@@ -1,0 +1,99 @@
+"""What the rows must offer before a question can be answered."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpn._coding.encoder import Encoder
+from jaxpn._cohort.cohort import ONE_ARMED, Cohort
+from jaxpn._cohort.request import MOST_FOLDS
+from jaxpn._errors import InputError
+from jaxpn._table.spelling import flag, listing, quote
+
+
+class Unanswerable(InputError):
+    """These rows are too few for the question. A subgroup in this state is left out, with a warning."""
+
+
+def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) -> None:
+    arms, estimand = (cohort.arm.zero, cohort.arm.one), cohort.request.measure
+    left_out = (
+        f" Rows left out: {listing(f'{rows:,} ({reason})' for reason, rows in dropped.items())}."
+        * bool(dropped)
+    )
+    if ONE_ARMED in dropped and not counts.any():
+        raise Unanswerable(
+            f"No stratum of {listing(map(quote, cohort.columns.strata))} holds both arms, so nothing can be "
+            f"compared. Name coarser strata; or, if whole groups were randomized, use {flag('cluster')}."
+        )
+    if not counts.any() and {"missing treatment", "missing outcome"} <= set(dropped):
+        raise Unanswerable(
+            f"No row has both an arm ({quote(cohort.arm.name)}) and an outcome ({quote(cohort.event.name)})."
+            f"{left_out} If they stand on separate rows for each person, join them into one."
+        )
+    for x, role in enumerate(("control", "treated")):
+        if counts[x].sum() == 0:
+            raise Unanswerable(
+                f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
+                f"needs both arms. Check {flag('treated')}, {flag('control')} and the data."
+            )
+    if not estimand.pieces().crude_denominator(counts) > 0:
+        people = estimand.people.format(treated=arms[1], control=arms[0], event=cohort.event.one)
+        only_ticked = "missing outcome" in dropped and not counts[:, 0].any()
+        blanks = ' If a blank outcome means no event, use missing="no-event".' * only_ticked
+        raise Unanswerable(
+            f"There are no {estimand.cases}: {estimand.name} is a share of {people}, and no row is one of "
+            f"them. {cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
+            f"{flag('event')}, or choose another measure."
+        )
+
+
+def require_split(cohort: Cohort, census: Any, folds: int, needed: bool) -> None:
+    """That the rows can be split into these folds, if that is `needed`."""
+    if census.fold_keys is not None and not 2 <= folds <= MOST_FOLDS:
+        raise Unanswerable(f"The given folds have {folds:,} distinct labels. Give from 2 to {MOST_FOLDS:,}.")
+    if census.cluster_arms is not None:
+        name, clusters = quote(cohort.columns.cluster), len(census.cluster_arms)
+        if needed and clusters < folds:
+            raise Unanswerable(
+                f"{name} has {clusters} clusters, fewer than the {folds} folds, and a cluster stays whole "
+                f"within a fold. Lower {flag('folds')}, or name a finer cluster."
+            )
+        for bit, arm in ((1, cohort.arm.zero), (2, cohort.arm.one)):
+            if np.count_nonzero(census.cluster_arms & bit) < 2:
+                raise Unanswerable(
+                    f"All rows with {arm} lie in one cluster of {name}, so the variation between clusters "
+                    "cannot be measured. Each arm needs at least two; name a finer cluster."
+                )
+    smaller = int(census.counts.sum(1).min())
+    if needed and census.fold_keys is None and folds > smaller:
+        raise Unanswerable(
+            f"folds={folds} is too many: the smaller arm has {smaller} rows, and every fold needs one of "
+            f"them. Lower {flag('folds')}, or leave out the covariates."
+        )
+
+
+def require_arms_in_folds(cohort: Cohort, arms: np.ndarray, method: str) -> None:
+    """Given the weight in each (repeat, fold, arm, cell)."""
+    by_arm, arm = arms.sum(-1), cohort.request.measure.arm
+    if ((by_arm > 0).sum(1) < 2).any():
+        raise Unanswerable(
+            "One fold holds a whole arm, so the model for that fold would never see the arm. Spread each "
+            f"arm over the folds, or change {flag('folds')}."
+        )
+    is_from_data = cohort.request.estimates_propensity or cohort.columns.strata
+    if method == "wald" and is_from_data and arm is not None and not by_arm[..., arm].all():
+        raise Unanswerable(
+            'A fold has no row of the arm that the measure is about, so method="wald" has no estimate for '
+            f'it. Lower {flag("folds")}, or use method="score".'
+        )
+
+
+def require_confounders(cohort: Cohort, encoder: Encoder) -> None:
+    if encoder.lost:
+        raise Unanswerable(
+            f"The categories of {quote(encoder.lost[0])} are all too rare to adjust for, so their "
+            "confounding would remain. Group them into larger ones."
+        )
+    if not encoder.width and cohort.group is None:  # a subgroup may be one stratum
+        raise InputError('propensity="estimate" has nothing to adjust for: every covariate is constant.')

@@ -1,0 +1,1 @@
+"""What can be asked: each estimand's cells, linear pieces and words. Nothing here imports JAX."""

@@ -1,0 +1,60 @@
+"""Fit a model for every fold of every split."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpn._runtime.hashing import key_of
+from jaxpn._steps.folds import assign, over_repeats, split_seeds
+from jaxpn._steps.records import Block, Models, Split
+from jaxpn.learners._base import Learner, Rows, as_treatment, fit_each, is_thin, is_traceable
+from jaxpn.learners._chain import chained
+from jaxpn.learners._screened import Screened
+
+STATIC = ("learner", "folds", "repeats", "cells", "given", "estimated")
+
+
+def fit(
+    split: Split,
+    block: Block,
+    *,
+    learner: Learner,
+    folds: int,
+    repeats: int,
+    cells: int,
+    given: bool,
+    estimated: bool,
+    axis: str | None = None,
+) -> tuple[Models, Array | None]:
+    """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`.
+
+    With a single split, each row's fold is returned too, which spares `score` the shuffle.
+    """
+    of_outcome = chained(learner, cells)
+    x, y, weight = (
+        jnp.asarray(a, a.dtype if is_thin(of_outcome) and a.dtype == np.int8 else np.float32)
+        for a in (block.x, block.y, block.weight)
+    )
+    frequency = None if block.frequency is None else jnp.asarray(block.frequency, np.float32)
+    weight = weight if frequency is None else weight.astype(np.float32) * frequency
+
+    def one_split(seed: Array) -> tuple[Models, Array | None]:
+        fold, rank = assign(seed, split, block.unit, block.label, folds)
+        weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
+        rows = Rows(block.v, x, y, weight, rank, axis, frequency)
+        each = partial(fit_each, key=key_of(seed), weights=weights)
+        if estimated and isinstance(of_outcome, Screened):
+            outcome, treatment = each(of_outcome.jointly(), rows=rows)
+        else:
+            outcome = None if given else each(of_outcome, rows=rows)
+            treatment = each(learner, rows=as_treatment(rows)) if estimated else None
+        return Models(None if given else outcome, treatment), fold if repeats == 1 else None
+
+    seeds = split_seeds(split, repeats)
+    if not is_traceable(learner):
+        fits = [one_split(seed)[0] for seed in seeds]
+        return Models(*(None if parts[0] is None else list(parts) for parts in zip(*fits, strict=True))), None
+    models, fold = over_repeats(one_split, seeds, repeats, len(x) * folds * (8 + block.v.shape[1]))
+    return models, None if fold is None else fold[0]

@@ -1,0 +1,42 @@
+"""Which fold a row falls into, under each of several splits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpn._runtime.hashing import mix, seed_of, shuffle
+from jaxpn._steps.records import Block, Split
+
+_BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
+
+
+def split_seeds(split: Split, repeats: int) -> Array:
+    return mix(seed_of(split.key), jnp.arange(repeats))
+
+
+def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> tuple[Array, Array]:
+    """Each row's fold, and its unit's shuffled rank within that fold. Strata are dealt out evenly."""
+    position = shuffle(seed, unit, split.edges)
+    return jnp.where(split.given, label, position % folds), position // folds
+
+
+def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: int) -> Array:
+    """The weight in each (repeat, fold, arm, cell)."""
+    cell = cells * block.x.astype(jnp.int32) + block.y.astype(jnp.int32)
+
+    def one_split(seed: Array) -> Array:
+        place = 2 * cells * assign(seed, split, block.unit, block.label, folds)[0] + cell
+        return jax.ops.segment_sum(block.mass.astype(float), place, 2 * cells * folds).reshape(folds, 2, -1)
+
+    return jax.lax.map(one_split, split_seeds(split, repeats))
+
+
+def over_repeats(function: Callable[[Any], Any], inputs: Any, repeats: int, cells: int) -> Any:
+    """vmap, in equal batches small enough that memory does not grow with the repeats."""
+    if repeats == 1:
+        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], inputs)))
+    fitting = [size for size in range(2, repeats + 1) if repeats % size == 0 and size * cells <= _BATCH_CELLS]
+    return jax.lax.map(function, inputs, batch_size=max(fitting, default=None))
