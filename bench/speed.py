@@ -16,8 +16,10 @@ from sklearn.linear_model import LogisticRegression
 import jaxpn._answers.estimate  # imports are not timed, on either side
 from bench import derive, peers
 from bench.trials import Line, Trial, make_trial, median_seconds, timed
+from jaxpn._checks.evidence import Watch
 from jaxpn._cohort import source
-from jaxpn._engine import analysis, scoring
+from jaxpn._engine import analysis
+from jaxpn._engine.runner import Runner
 
 
 def paper_trial(n: int) -> Trial:
@@ -100,7 +102,7 @@ def profile(trial: Trial, first: float, warm: float) -> Iterator[Line]:
         def watched(*arguments: object, **options: object) -> object:
             start = time.perf_counter()
             answer = real(*arguments, **options)
-            answer = list(answer) if name == "of_covariates" else jax.block_until_ready(answer)
+            answer = jax.block_until_ready(answer)
             spent[stage] += time.perf_counter() - start
             return answer
 
@@ -109,11 +111,11 @@ def profile(trial: Trial, first: float, warm: float) -> Iterator[Line]:
     with (
         watch(jaxpn._answers.estimate, "_cohort", "reading"),
         watch(analysis, "take_census", "checks"),
-        watch(analysis.cautions, "of_covariates", "checks"),
+        watch(Watch, "evidence", "checks"),
         watch(source.Source, "_identify", "checksum"),
         watch(analysis, "draw_sample", "encoding"),
-        watch(analysis, "fit_models", "training"),
-        watch(scoring.Scorer, "run", "scoring"),
+        watch(Runner, "fit", "training"),
+        watch(Runner, "score", "scoring"),
     ):
         total = sum(timed(lambda: trial.estimate("logistic"))[0] for _ in range(5))
     spent["the rest"] = total - spent.total()

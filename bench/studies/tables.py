@@ -15,8 +15,10 @@ import jaxpn
 from bench.studies import show
 from bench.studies.random_designs import MEASURES
 from jaxpn._engine.programs import conclude_table
+from jaxpn._estimands.causation import named
+from jaxpn._estimands.estimand import Pieces
+from jaxpn._inference.bounds import as_bounds
 from jaxpn._inference.score_test import _statistic
-from jaxpn._inference.scores import Estimand
 
 TRIALS = 2000  # pairs of arms and risks, for each measure
 _BATCH = 256
@@ -53,18 +55,18 @@ class Trial(NamedTuple):
         return np.stack([self.sizes - events, events], axis=-1)[kept], chances[kept]
 
 
-def _bounds(table: jax.Array, estimand: Estimand) -> Any:
-    return conclude_table.function(table, estimand, method="score").bounds
+def _bounds(table: jax.Array, pieces: Pieces) -> Any:
+    return conclude_table.function(table, pieces, method="score").bounds
 
 
 @jax.jit
-def _rejected(tables: jax.Array, estimand: Estimand, truth: jax.Array) -> jax.Array:
+def _rejected(tables: jax.Array, pieces: Pieces, truth: jax.Array) -> jax.Array:
     """Whether the test rejects each true bound. A limit can miss only then, and this is far quicker."""
 
     def of_table(table: jax.Array) -> jax.Array:
-        bounds = _bounds(table, estimand)
-        errors = 0.05 / (1 + bounds.tie * np.array([0, 1]))
-        return _statistic(bounds.test, truth[:, None])[:, 0] > -jax.scipy.special.ndtri(errors)
+        bounds = _bounds(table, pieces)
+        errors = 0.05 / (1 + bounds.tie)
+        return _statistic(bounds.test, as_bounds(truth)[:, None])[:, 0] > -jax.scipy.special.ndtri(errors)
 
     return jax.vmap(of_table)(tables)
 
@@ -84,7 +86,7 @@ def coverage(trial: Trial, measure: str, *, quickly: bool) -> tuple[float, float
     if quickly:
         batches = np.resize(tables, (len(tables) // _BATCH + 1, _BATCH, 2, 2))
         with jax.enable_x64(True):
-            found = [_rejected(batch, Estimand.of(measure), np.array(truth)) for batch in batches]
+            found = [_rejected(batch, named(measure).pieces(), np.array(truth)) for batch in batches]
         missed = np.concatenate(found)[: len(tables)] & [truth[0] < 1, truth[1] > 0]
         missed[:, 1] &= truth[1] < 1
     else:

@@ -43,7 +43,8 @@ def plan(learner: Learner | None, trained: int, width: int, asked: Plan) -> Plan
 def add_at(totals: Any, index: Any, values: Any) -> Any:
     """A NumPy array is changed in place, since it may have an entry for each of millions of clusters."""
     if not isinstance(totals, np.ndarray):
-        return totals.ravel().at[index.ravel()].add(values.ravel()).reshape(totals.shape)
+        places = totals.ravel().at[index.ravel()]
+        return (places.max if totals.dtype == bool else places.add)(values.ravel()).reshape(totals.shape)
     np.add.at(totals.reshape(-1), index.ravel(), values.astype(totals.dtype, copy=False).ravel())
     return totals
 

@@ -1,6 +1,7 @@
 """`verify` passes on the production scores, and fails when one of them is broken."""
 
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,9 +9,9 @@ import pytest
 
 from jaxpn import InputError
 from jaxpn._combined import terms
-from jaxpn._inference import scores
-from jaxpn.influence import parts, table
-from jaxpn.influence._definitions import theorem_1
+from jaxpn._estimands.causation import MEASURES
+from jaxpn._inference import bounds, scores, sums
+from jaxpn.influence import _verify
 from jaxpn.influence._verify import verify
 
 LAWS = 5
@@ -29,7 +30,7 @@ def test_every_production_function_agrees_with_autodiff_on_200_laws():
     assert covered >= {
         (function, measure, design, setting)
         for function in ("lower bound", "upper bound", "monotone, efficient", "no covariates, upper")
-        for measure in scores.MEASURES
+        for measure in MEASURES
         for design in ("randomized", "known", "estimated")
         for setting in ("random laws", "weights", "subgroup")
     } | {
@@ -38,47 +39,42 @@ def test_every_production_function_agrees_with_autodiff_on_200_laws():
     }
 
 
-def test_production_scores_are_the_printed_ones():
-    prob = table([0.1, 0.2, 0.3, 0.4], 0.3, [0.2, 0.6, 0.1, 0.45], [0.7, 0.3, 0.5, 0.85])
-    estimand = scores.Estimand.of("pn")
-    with jax.enable_x64(True):
-        rows = scores.row_scores(scores.Observed(**parts(prob).atoms._asdict()), estimand)
-        numerators, denominator = map(np.asarray, scores.ratio_terms(rows, estimand))
-    scale = np.sum(prob * denominator)
-    for numerator, printed in zip(numerators, theorem_1(prob), strict=True):
-        influence = scores.ratio_influence(numerator, denominator, np.sum(prob * numerator) / scale, scale)
-        np.testing.assert_allclose(influence, printed, atol=1e-13)
+def broken(monkeypatch, module, name, change):
+    """The verification of PN with one function changed."""
+    real, production = getattr(module, name), _verify._production.__wrapped__
+    monkeypatch.setattr(module, name, lambda *given: change(real, *given))
+    monkeypatch.setattr(_verify, "_production", jax.jit(lambda *given: production(*given)))  # traced anew
+    return verify(LAWS, estimands=[MEASURES["pn"]])
 
 
 def test_a_tiny_error_in_one_score_is_traced_to_it(monkeypatch):
-    real = scores.row_scores
+    def change(real, rows, *rest):
+        *columns, last = real(rows, *rest)
+        return [*columns, last + 1e-8 * (rows.x - rows.propensity)]
 
-    def broken(rows, estimand):
-        found = real(rows, estimand)
-        return found._replace(upper=found.upper + 1e-8 * (rows.x - rows.propensity))
-
-    monkeypatch.setattr(scores, "row_scores", broken)
-    verification = verify(LAWS)
+    verification = broken(monkeypatch, sums, "score_columns", change)
     assert not verification.passed and "FAIL" in str(verification)
     assert failed(verification, "function") == {"upper bound"}
 
 
 def test_treating_an_estimated_propensity_as_known_fails(monkeypatch):
-    real = scores.row_scores
-    monkeypatch.setattr(scores, "row_scores", lambda rows, e: real(rows, e._replace(estimated=False)))
-    assert failed(verify(LAWS), "design") == {"estimated"}
+    def change(real, x, propensity, pieces):
+        return real(x, propensity, pieces._replace(estimated=False))
+
+    assert failed(broken(monkeypatch, scores, "arm_weights", change), "design") == {"estimated"}
 
 
-@pytest.mark.parametrize(
-    ("name", "broken"),
-    [
-        ("ratio_influence", lambda numerator, denominator, ratio, scale: numerator / scale - ratio),
-        ("without_rule", lambda found, capped=False: found._replace(lower=found.control)),
-    ],
-)
-def test_a_broken_ratio_or_rule_fails(monkeypatch, name, broken):
-    monkeypatch.setattr(scores, name, broken)
-    assert "no covariates, upper" in failed(verify(LAWS), "function")
+def test_a_broken_ratio_fails(monkeypatch):
+    def change(real, terms, mean):
+        return real(terms, mean)[0], terms[..., 0, :]
+
+    assert "no covariates, upper" in failed(broken(monkeypatch, bounds, "ratio", change), "function")
+
+
+def test_pieces_that_are_not_sharp_fail():
+    pn = MEASURES["pn"]
+    verification = verify(LAWS, estimands=[replace(pn, lower=[pn.lower[0]] * 2)])
+    assert failed(verification, "function") == {"bounds are attained", "Theorem 1"}
 
 
 def test_a_nan_in_the_combined_tables_fails_and_stays_json(monkeypatch):

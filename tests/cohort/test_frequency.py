@@ -6,8 +6,8 @@ import pytest
 from plain import numbers
 
 import jaxpn
-from jaxpn._cohort import parcels, source
-from jaxpn._engine import scoring, training
+from jaxpn._cohort import parcels, sample, source
+from jaxpn._engine import runner
 
 ARMS = {"treatment": "x", "outcome": "y"}
 FITTED = ARMS | {"covariates": ["a", "b"], "learner": "logistic", "repeats": 2}
@@ -71,9 +71,9 @@ def test_the_work_does_not_grow_with_the_counts(monkeypatch):
     cells, fitted, fit = (
         counted(people(40_000).select("x", "y", "a", "b")),
         [],
-        training.crossfit.padded_length,
+        sample.padded_length,
     )
-    monkeypatch.setattr(training, "padded_length", lambda n: fitted.append(n) or fit(n))
+    monkeypatch.setattr(sample, "padded_length", lambda n: fitted.append(n) or fit(n))
     results = [
         jaxpn.estimate(cells.with_columns(pl.col("n").cast(int) * k), **FITTED, frequency="n")
         for k in (1, 10**6)
@@ -89,7 +89,7 @@ def test_chunks_change_nothing(tmp_path, monkeypatch):
     for module, name, size in (
         (source, "STREAM_FROM_CELLS", 0),
         (source, "CHUNK_ROWS", 700),
-        (scoring, "BLOCK_ROWS", 2**13),
+        (runner, "BLOCK_ROWS", 2**13),
         (parcels, "_SLICE_ROWS", 5000),
     ):
         monkeypatch.setattr(module, name, size)

@@ -139,5 +139,5 @@ def test_weak_confounders_move_only_the_limit_that_they_favour(measure, favoured
         return np.mean([own.pvalue(0) for own in each])
 
     allowed = mean_pvalue()
-    monkeypatch.setattr("jaxpn._engine.analysis.unseen_bias", lambda _: 0.0)
+    monkeypatch.setattr("jaxpn._engine.runner.unseen_bias", lambda _: 0.0)
     assert allowed > mean_pvalue() + 0.05 if favoured else allowed == mean_pvalue()

@@ -7,14 +7,14 @@ from plain import COLUMNS, GIVEN, QUICK, numbers, take, trial
 
 import jaxpn
 from jaxpn._cohort import source
-from jaxpn._engine import scoring
+from jaxpn._engine import runner
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(source, "STREAM_FROM_CELLS", 0)
     monkeypatch.setattr(source, "CHUNK_ROWS", 700)
-    monkeypatch.setattr(scoring, "BLOCK_ROWS", 512)
+    monkeypatch.setattr(runner, "BLOCK_ROWS", 512)
 
 
 def write(data, folder, cuts=(900, 900, 2500)):

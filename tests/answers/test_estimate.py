@@ -184,7 +184,7 @@ single = pure()
 with jax.enable_x64(True): double = pure()
 np.testing.assert_allclose([single, double], [jaxpn.estimate(data, **QUICK).interval()] * 2, atol=1e-4)
 """
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent)
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1])
 
 
 def test_the_pure_layer_gives_the_same_answer_and_can_be_transformed():

@@ -204,7 +204,7 @@ def test_every_program_lowers_for_cuda_and_tpu_without_the_host(monkeypatch):
         return jax.tree.map(lambda shape: np.full(shape.shape, 0.5).astype(shape.dtype), shapes)
 
     monkeypatch.setattr(Program, "__call__", lower)
-    monkeypatch.setattr("jaxpn._engine.analysis.is_traceable", lambda _: False)  # no need to lower twice
+    monkeypatch.setattr("jaxpn._engine.runner.Runner.compile_ahead", lambda _: None)  # no need to lower twice
     result = jaxpn.estimate(trial(40_000), **COLUMNS, repeats=1)
     result.interval(), result.predict(trial(10))
     small = Stack([Logistic(), MLP()])
