@@ -1,11 +1,12 @@
 """Columns from pandas, polars and Arrow frames and from mappings of arrays."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date, time, timedelta
 from decimal import Decimal
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,29 +25,9 @@ ONE_VALUE = "Each cell must hold one number, date or text."
 
 def from_frame(data: Any) -> Table:
     """A table over the user's frame or mapping, which is neither copied nor changed."""
-    if _is(data, "polars", "LazyFrame"):
-        # All columns at once: a query need not give its rows in the same order twice.
-        data = _collect(data)
-    if _is(data, "pandas", "DataFrame"):
-        n, columns = len(data), list(data.items())
-    elif _is(data, "polars", "DataFrame"):
-        n, columns = data.height, [(series.name, series) for series in data]
-    elif _is(data, "pyarrow", "Table") or _is(data, "pyarrow", "RecordBatch"):
-        n, columns = data.num_rows, list(zip(data.column_names, data.columns, strict=True))
-    elif isinstance(data, Mapping):
-        n, columns = _common_length(data), list(data.items())
-    elif isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
-        n, columns = len(data), [(name, data[name]) for name in data.dtype.names]
-    elif hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
-        import polars as pl
-
-        with damage_reported("The data", "Arrow"):
-            return from_frame(pl.DataFrame(data))
-    else:
-        raise InputError(
-            "The data must be a pandas, polars or Arrow table, a mapping from column names to arrays, "
-            f"or the path of a file, not a {type(data).__name__}."
-        )
+    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        data = {name: data[name] for name in data.dtype.names}
+    n, columns = (_common_length(data), data.items()) if isinstance(data, Mapping) else _of_frame(data)
     conventions = Conventions()
     loaders = [(str(name), partial(to_column, str(name), values, conventions)) for name, values in columns]
     return Table(loaders, Places(range(1, n + 1)), notes=conventions.notes)
@@ -55,30 +36,41 @@ def from_frame(data: Any) -> Table:
 def to_column(name: str, values: Any, conventions: Conventions, ask: Ask) -> Column:
     """A column from any kind of array, series or list."""
     values, conventions = ask.pick(values), conventions.asked(ask)
-    convert: Callable[[str, Any, Conventions], Column] = _from_array
-    if _is(values, "polars", "Series"):
-        convert = _from_polars
-    elif _is(values, "pyarrow", "Array") or _is(values, "pyarrow", "ChunkedArray"):
-        convert = _from_arrow
-    elif _is(values, "pandas", "Series"):
-        convert = _from_pandas
-    elif _is(values, "pandas", "Index") or _is(values, "pandas.api.extensions", "ExtensionArray"):
-        convert, values = _from_pandas, sys.modules["pandas"].Series(values)
-    elif isinstance(values, list | tuple):
-        convert = _from_objects
-    return without_missing_codes(convert(name, values, conventions), conventions)
+    if isinstance(values, list | tuple):
+        column = _from_objects(name, values, conventions)
+    elif hasattr(values, "__array_namespace__"):
+        column = _from_array(name, values, conventions)
+    elif (pl := sys.modules.get("polars")) and isinstance(values, pl.Series):
+        column = _from_series(name, values, pl, conventions)
+    else:
+        column = _by_narwhals(name, values, conventions)
+    return without_missing_codes(column, conventions)
 
 
-def _is(value: Any, module: str, name: str) -> bool:
-    # A library that is not imported yet cannot have made the value.
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+def _of_frame(data: Any) -> tuple[int, Iterable[tuple[Any, Any]]]:
+    """The number of rows, and the named columns. A narwhals frame would not allow a name twice."""
+    from narwhals import dependencies as libraries
 
+    if libraries.is_pandas_like_dataframe(data):
+        return len(data), data.items()
+    if (pa := libraries.get_pyarrow()) and isinstance(data, pa.Table | pa.RecordBatch):
+        return len(data), zip(data.column_names, data.columns, strict=True)
+    import polars as pl
 
-def _collect(query: Any) -> Any:
-    try:
-        return query.collect()
-    except (sys.modules["polars"].exceptions.PolarsError, OSError) as error:
-        raise InputError(f"The polars query could not be run: {error}") from error
+    if isinstance(data, pl.LazyFrame):
+        try:
+            data = data.collect()  # all columns at once: a query need not give its rows in one order twice
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise InputError(f"The polars query could not be run: {error}") from error
+    if not hasattr(data, "__arrow_c_stream__") or hasattr(data, "dtype"):
+        raise InputError(
+            "The data must be a pandas, polars or Arrow table, a mapping from column names to arrays, "
+            f"or the path of a file, not a {type(data).__name__}."
+        )
+    if not isinstance(data, pl.DataFrame):
+        with damage_reported("The data", "Arrow"):
+            data = pl.DataFrame(data)
+    return len(data), data.to_dict().items()
 
 
 def _common_length(data: Mapping[Any, Any]) -> int:
@@ -95,7 +87,7 @@ def _common_length(data: Mapping[Any, Any]) -> int:
                 f"Column {quote(name)} has {length:,} rows but {quote(first)} has {n:,}. "
                 "Give every column the same length."
             )
-    indexes = [values.index for values in data.values() if _is(values, "pandas", "Series")]
+    indexes = [values.index for values in data.values() if hasattr(values, "iloc")]
     if not all(index.equals(indexes[0]) for index in indexes[1:]):
         raise InputError(
             "The pandas series have different indexes, so their rows may not belong together. "
@@ -110,7 +102,7 @@ def _from_array(name: str, values: Any, conventions: Conventions) -> Column:
         array = array[:, 0]
     if array.ndim != 1:
         raise Unreadable(f"has shape {array.shape}", "Pass each of its columns under a name of its own.")
-    masked = np.ma.getmaskarray(values).ravel() if _is(values, "numpy.ma", "MaskedArray") else None
+    masked = np.ma.getmaskarray(values).ravel() if np.ma.isMaskedArray(values) else None
     kind = array.dtype.kind
     if array.dtype.name.startswith(("bfloat", "float8")):
         return number_column(array.astype(np.float32), masked)
@@ -167,28 +159,59 @@ def _simple(value: Any, row: int) -> Any:
     raise Unreadable(f"has a {type(value).__name__}", ONE_VALUE, row)
 
 
-def _from_pandas(name: str, series: Any, conventions: Conventions) -> Column:
-    dtype = series.dtype
-    if isinstance(dtype, np.dtype):
+def _by_narwhals(name: str, values: Any, conventions: Conventions) -> Column:
+    import narwhals.stable.v2 as nw
+
+    pd, pa = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
+    if pa and isinstance(values, pa.Array | pa.ChunkedArray):
+        return _from_arrow(name, values, conventions)
+    if pd and isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        values = pd.Series(values)
+    # narwhals would guess the type of a pandas series of objects from its first rows.
+    if isinstance(getattr(values, "dtype", None), np.dtype) or not nw.dependencies.is_into_series(values):
+        return _from_array(name, values, conventions)
+    return _from_series(name, nw.from_native(values, series_only=True), nw, conventions)
+
+
+def _from_series(name: str, series: Any, types: ModuleType, conventions: Conventions) -> Column:
+    """`types` is narwhals or polars. They share an interface, so files need not import narwhals."""
+    dtype, native = series.dtype, series.to_native() if hasattr(series, "to_native") else series
+    if dtype in (types.String, types.Categorical, types.Enum):
+        has_order = dtype == types.Enum or getattr(native.dtype, "name", "") == "category"
+        order = tuple(map(str, native.dtype.categories)) if has_order else ()
+        return replace(_from_levels(name, native, conventions), category=dtype != types.String, order=order)
+    if dtype == types.Decimal and getattr(native.dtype, "scale", 0):
+        return number_column(series.cast(types.Float64).to_numpy())
+    if dtype == types.Boolean or (dtype.is_integer() and dtype not in (types.Int128, types.UInt128)):
+        if not series.null_count():
+            return number_column(series.to_numpy())
+        filled = series.fill_null(False if dtype == types.Boolean else 0)
+        return number_column(filled.to_numpy(), series.is_null().to_numpy())
+    if dtype.is_float() or dtype in (types.Date, types.Datetime, types.Duration):
         return _from_array(name, series.to_numpy(), conventions)
-    if dtype.name == "category" or dtype.name.startswith(("str", "large_string", "dictionary")):
+    if dtype.is_nested():
+        raise Unreadable(f"has the type {native.dtype}", ONE_VALUE)
+    return _from_objects(name, series.to_list(), conventions)
+
+
+def _from_levels(name: str, series: Any, conventions: Conventions) -> Column:
+    """A pandas or polars series of text or categories. narwhals has no way to number its values."""
+    if hasattr(series, "factorize"):
         codes, distinct = series.factorize()
-        cells = distinct.tolist()
-        if all(isinstance(cell, str) for cell in cells):
-            column = text_column(name, codes.astype(np.int32), cells, conventions)
-        else:
-            column = _from_objects(name, [*cells, None] if (codes < 0).any() else cells, conventions)[codes]
-        order = tuple(map(str, dtype.categories)) if dtype.name == "category" else ()
-        return replace(column, category=dtype.name.startswith(("category", "dictionary")), order=order)
-    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
-        filled = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
-        return number_column(filled, series.isna().to_numpy())
-    if getattr(dtype, "tz", None) is not None:
-        return _from_array(name, series.dt.tz_convert(None).to_numpy(), conventions)
-    return _from_objects(name, series.tolist(), conventions)
+    else:
+        import polars as pl
+
+        series = series.cast(pl.String)
+        distinct = series.drop_nulls().unique(maintain_order=True)
+        codes = series.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    cells = distinct.to_list()
+    if all(isinstance(cell, str) for cell in cells):
+        return text_column(name, codes.astype(np.int32, copy=False), cells, conventions)
+    return _from_objects(name, [*cells, None] if (codes < 0).any() else cells, conventions)[codes]
 
 
 def _from_arrow(name: str, array: Any, conventions: Conventions) -> Column:
+    """By way of polars, which numbers text and reads the types that narwhals does not."""
     import polars as pl
 
     try:
@@ -196,34 +219,11 @@ def _from_arrow(name: str, array: Any, conventions: Conventions) -> Column:
             series = pl.Series(array)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
         raise Unreadable(f"has the type {array.type}", ONE_VALUE) from None
-    column = _from_polars(name, series, conventions)
+    column = _from_series(name, series, pl, conventions)
+    return replace(column, category=str(array.type).startswith("dictionary"), order=dictionary_order(array))
+
+
+def dictionary_order(array: Any) -> tuple[str, ...]:
+    """The categories of a pyarrow array, if they are ordered."""
     chunks = getattr(array, "chunks", [array]) if getattr(array.type, "ordered", False) else ()
-    order = tuple(dict.fromkeys(str(level) for chunk in chunks for level in chunk.dictionary.to_pylist()))
-    return replace(column, category=str(array.type).startswith("dictionary"), order=order)
-
-
-def _from_polars(name: str, series: Any, conventions: Conventions) -> Column:
-    import polars as pl
-
-    dtype = series.dtype
-    if dtype in (pl.String, pl.Categorical, pl.Enum):
-        series = series.cast(pl.String)
-        cells = series.drop_nulls().unique(maintain_order=True)
-        codes = series.cast(pl.Enum(cells)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        column = text_column(name, codes, cells.to_list(), conventions)
-        return replace(
-            column, category=dtype != pl.String, order=tuple(dtype.categories) if dtype == pl.Enum else ()
-        )
-    if dtype.is_float():
-        return number_column(series.to_numpy())
-    if dtype.is_decimal() and dtype.scale:
-        return number_column(series.cast(pl.Float64).to_numpy())
-    if dtype == pl.Boolean or (dtype.is_integer() and dtype not in (pl.Int128, pl.UInt128)):
-        if not series.null_count():
-            return number_column(series.to_numpy())
-        return number_column(series.fill_null(strategy="zero").to_numpy(), series.is_null().to_numpy())
-    if dtype in (pl.Date, pl.Datetime, pl.Duration):
-        return _from_array(name, series.to_numpy(), conventions)
-    if dtype.is_nested():
-        raise Unreadable(f"has the type {dtype}", ONE_VALUE)
-    return _from_objects(name, series.to_list(), conventions)
+    return tuple(dict.fromkeys(str(level) for chunk in chunks for level in chunk.dictionary.to_pylist()))

@@ -8,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from data_trial import N, arms, assert_clean, encode, trial
+from data_writers import WRITERS
 
 from jaxpn import InputError
 from jaxpn._files.reading import as_table
@@ -146,10 +147,42 @@ def test_the_users_frame_is_not_changed():
     pd.testing.assert_frame_equal(frame, pandas())
 
 
-def test_a_small_csv_imports_no_heavy_library(save):
+def imported(code, path=""):
+    code = f"import sys, jaxpn; from jaxpn._files.reading import as_table; {code}; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, check=True, text=True)
+    return set(done.stdout.split())
+
+
+def test_a_small_csv_and_arrays_import_no_heavy_library(save):
+    code = "import numpy; [as_table(data).column('a') for data in (sys.argv[1], {'a': numpy.ones(2)})]"
+    assert not {"jax", "polars", "pandas", "narwhals"} & imported(code, save("a,b\n1,2\n"))
+
+
+def test_a_file_that_polars_reads_does_not_import_narwhals(save):
+    path = save(WRITERS["parquet"](trial()))
+    assert "narwhals" not in imported("table = as_table(sys.argv[1]); table.checksum(table.names)", path)
+
+
+def test_a_pandas_frame_needs_neither_pyarrow_nor_polars():
     code = (
-        "import sys, jaxpn; jaxpn.read(sys.argv[1]).column('a');"
-        "print(*{'jax', 'polars', 'pandas'} & set(sys.modules))"
+        "sys.modules['pyarrow'] = None; import pandas as pd;"
+        "frame = pd.DataFrame({0: ['a', None], 1: [1, None], 2: [True, None], 3: [0.5, None]});"
+        "frame = frame.convert_dtypes();"
+        "frame[4], frame[5] = frame[0].astype('category'), pd.to_datetime([0, None], utc=True);"
+        "assert all(as_table(frame).column(i).missing().tolist() == [False, True] for i in range(6))"
     )
-    done = subprocess.run([sys.executable, "-c", code, save("a,b\n1,2\n")], capture_output=True, check=True)
-    assert not done.stdout.strip()
+    assert "polars" not in imported(code)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_numeric_columns_are_views(frame):
+    data = frame({"x": np.linspace(0, 1, 9), "k": np.arange(9)})
+    for name in "xk":
+        assert np.shares_memory(as_table(data).column(name).data, np.asarray(data[name]))
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "UInt64", "int64[pyarrow]", "category"])
+def test_long_integers_beside_a_missing_one_stay_apart(dtype):
+    frame = pd.DataFrame({"id": pd.array([2**60, None, 2**60 + 1], "Int64").astype(dtype)})
+    codes, values = as_table(frame).column("id").factorize()
+    assert (codes.tolist(), values) == ([0, -1, 1], [2**60, 2**60 + 1])
