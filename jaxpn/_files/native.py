@@ -54,14 +54,20 @@ def plain_reason(message: str) -> str:
 
 
 @contextmanager
-def damage_reported(name: Any, format: str = "Parquet") -> Iterator[None]:
+def damage_reported(
+    name: Any, format: str = "Parquet", also: tuple[type[Exception], ...] = ()
+) -> Iterator[None]:
+    """`also` are the errors of our own parsing, whose text would tell the user nothing."""
     import polars as pl
 
+    explained = (pl.exceptions.PolarsError, OSError, UnicodeError)
     try:
         with quietly:
             yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, UnicodeError) as error:
-        reason = "" if isinstance(error, pl.exceptions.PanicException) else plain_reason(str(error))
+    except InputError:
+        raise
+    except (*explained, pl.exceptions.PanicException, *also) as error:
+        reason = plain_reason(str(error)) if isinstance(error, explained) else ""
         raise InputError(
             f"{name} cannot be read as {format}{reason}. "
             "It may be damaged, cut short or of a type that is not supported: export it again."

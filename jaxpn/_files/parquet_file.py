@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from jaxpn._errors import InputError
 from jaxpn._files.decoding import refuse_inner_expansion
-from jaxpn._files.frames import to_column
+from jaxpn._files.frames import dictionary_order, to_column
 from jaxpn._files.native import damage_reported
 from jaxpn._files.parquet_sizes import groups
 from jaxpn._table.asking import Ask
@@ -61,11 +61,7 @@ class ParquetFile:
             return to_column(series.name, series, conventions, ask)
         with damage_reported(self._about(series.name)):
             column = to_column(series.name, series, conventions, ask)
-        return (
-            replace(column, order=self._order(series.name))
-            if column.category and not column.order
-            else column
-        )
+        return replace(column, order=column.order or self._order(series.name)) if column.category else column
 
     def refuse_change(self) -> None:
         with damage_reported(self.path):
@@ -140,6 +136,5 @@ class ParquetFile:
 
                 stored = pyarrow.parquet.ParquetFile(file)
                 if stored.schema_arrow.field(name).type.ordered:
-                    first = next(stored.iter_batches(1, columns=[name]))
-                    self._orders[name] = tuple(map(str, first[name].dictionary.to_pylist()))
+                    self._orders[name] = dictionary_order(next(stored.iter_batches(1, columns=[name]))[name])
         return self._orders[name]

@@ -172,9 +172,26 @@ EXOTIC = {
 }
 
 
+@pytest.mark.parametrize("kind", ["arrow", "arrows"])
+@pytest.mark.parametrize("name", list(EXOTIC)[:7])
+def test_an_arrow_file_that_polars_cannot_open_is_refused(load, capfd, kind, name):
+    with pytest.raises(InputError, match=r"cannot be read as Arrow.* type that is not supported"):
+        load(from_arrow({name: EXOTIC[name]} | trial(), kind)).column("arm")
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("kind", ["arrow", "arrows"])
+def test_arrow_columns_are_never_mistaken_for_each_other(load, kind):
+    names = ["*", "^a.*$", "ab", ""]
+    table = load(from_arrow({name: [i] for i, name in enumerate(names)}, kind))
+    assert [table.column(name).data[0] for name in names] == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="two columns of one name"):
+        load(from_arrow(pa.table([[1], [2], [3]], names=["a", "a", "b"]), kind))
+
+
 @pytest.mark.parametrize("kind", ["arrow", "arrows", "parquet"])
 def test_an_exotic_type_spoils_only_its_column(load, capfd, kind):
-    names = list(EXOTIC)[4 * (kind == "parquet") :]
+    names = list(EXOTIC)[4 if kind == "parquet" else 7 :]
     table = load(from_arrow({name: EXOTIC[name] for name in names} | {"none": pa.nulls(N)} | trial(), kind))
     assert_clean(table)
     assert table.column("none").missing().all()
