@@ -9,7 +9,6 @@ import os
 import pickle
 import re
 import sys
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -160,88 +159,68 @@ def _decoded(stored: bytes, encoding: str) -> str:
         return stored.decode(encoding, "replace").replace("\ufffd", "\udcff")
 
 
-class _NamedTexts(np.ndarray):
-    """An R character vector with names, such as the codes of value labels."""
-
-    names: list[str]
-
-
 def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:
+    """From rdata's parsed objects. Its converter drops labels, and gives up on a frame for one column."""
     import rdata
 
     parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
     default = encoding or parsed.extra.encoding or "utf-8"
 
-    class Converter(rdata.conversion.SimpleConverter):
-        def _convert_next(self, data: Any) -> Any:
-            value: Any = super()._convert_next(data)
-            if isinstance(value, bytes):
-                return _decoded(value, "utf-8")
-            if type(value) is np.ndarray and value.dtype.kind in "OU" and getattr(data, "attributes", None):
-                attributes = super()._convert_next(data.attributes)
-                if "names" in attributes:  # rdata keeps the names of numbers only
-                    named = value.view(_NamedTexts)
-                    named.names = attributes["names"].tolist()
-                    return named
-            return value
-
-    def floats(values: Any) -> np.ndarray:
-        return np.ma.filled(np.ma.asarray(getattr(values, "values", values), np.float64), np.nan)
-
-    def factor(codes: Any, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        levels = dict(enumerate(attributes["levels"].tolist(), 1))
-        values = [None if code != code else levels[code] for code in floats(codes).tolist()]
-        return {"values": values, "order": [level for level in levels.values() if level is not None]}
-
-    def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        codes: Any = attributes.get("labels")
-        labels = {}
-        if hasattr(codes, "coords"):
-            labels = dict(zip(codes.values.tolist(), codes[codes.dims[0]].values.tolist(), strict=True))
-        elif isinstance(codes, _NamedTexts):
-            labels = dict(zip(codes.tolist(), codes.names, strict=True))
-        if np.asarray(values).dtype.kind in "OUT":
-            absent = np.asarray(attributes.get("na_values", [])).tolist()
-            texts = [None if text in absent else text for text in np.asarray(values).tolist()]
-            return {"values": texts, "labels": labels}
-        values = floats(values)
-        low, high = attributes.get("na_range", (np.inf, -np.inf))
-        unknown = np.isin(values, attributes.get("na_values", [])) | ((values >= low) & (values <= high))
-        return {"values": np.where(unknown, np.nan, values), "labels": labels}
-
-    def integer64(values: Any, _: Any) -> Any:
-        return np.ma.masked_equal(np.asarray(values, np.float64).view(np.int64), -(2**63))
-
-    constructors = {
-        "factor": factor,
-        "haven_labelled": labelled,
-        "integer64": integer64,
-        "Date": lambda days, _: {"values": floats(days), "format": "Date"},
-        "POSIXct": lambda seconds, _: {"values": floats(seconds), "format": "POSIXct"},
-    }
-    convert = Converter(constructor_dict=constructors, default_encoding=default).convert  # type: ignore[arg-type]
+    def text(item: Any) -> Any:
+        value = rdata.conversion.convert_char(item, default_encoding=default)
+        return _decoded(value, "utf-8") if isinstance(value, bytes) else value
 
     def entries(pairs: Any) -> dict[str, Any]:
         """The items of an R pairlist, not yet converted."""
         found = {}
         while pairs is not None and pairs.info.type.name == "LIST":
-            found[str(convert(pairs.tag))], pairs = pairs.value
+            name = text((pairs.tag.referenced_object or pairs.tag).value)
+            found[name], pairs = pairs.value
         return found
 
-    def attribute(item: Any, name: str) -> Any:
-        return convert(own[name]) if name in (own := entries(item.attributes)) else np.array([])
+    def vector(item: Any) -> Any:
+        """A list of texts, an array of numbers, or None for anything else."""
+        if item.info.type.name == "STR":
+            return list(map(text, item.value))
+        return item.value if item.info.type.name in ("LGL", "INT", "REAL", "CPLX") else None
+
+    def attribute(item: Any, name: str) -> list[Any]:
+        values = vector(own[name]) if name in (own := entries(item.attributes)) else None
+        return values.tolist() if isinstance(values, np.ndarray) else values or []
+
+    def floats(values: Any) -> np.ndarray:
+        return np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+
+    def convert(item: Any, values: Any) -> dict[str, Any]:
+        classes = attribute(item, "class")
+        if "factor" in classes:
+            levels = dict(enumerate(attribute(item, "levels"), 1))
+            values = [None if code != code else levels[code] for code in floats(values).tolist()]
+            return {"values": values, "order": [level for level in levels.values() if level is not None]}
+        if shape := attribute(item, "dim"):
+            values = np.reshape(values, shape, order="F")
+        if "integer64" in classes:
+            return {"values": np.ma.masked_equal(np.asarray(values, np.float64).view(np.int64), -(2**63))}
+        if time := next((own for own in classes if own in ("Date", "POSIXct")), None):
+            return {"values": floats(values), "format": time}
+        if "haven_labelled" not in classes:
+            return {"values": values}
+        names = attribute(codes, "names") if (codes := entries(item.attributes).get("labels")) else []
+        labels = dict(zip(attribute(item, "labels"), names, strict=False))
+        absent = attribute(item, "na_values")
+        if item.info.type.name == "STR":
+            return {"values": [None if own in absent else own for own in values], "labels": labels}
+        values, (low, high) = floats(values), attribute(item, "na_range") or (np.inf, -np.inf)
+        unknown = np.isin(values, absent) | ((values >= low) & (values <= high))
+        return {"values": np.where(unknown, np.nan, values), "labels": labels}
 
     def column(name: str, item: Any) -> dict[str, Any]:
         found: dict[str, Any] = {"name": name, "values": None}
         with suppress(Exception):  # what cannot be converted is refused when it is used
-            values = convert(item)
-            own = values if type(values) is dict else {"values": getattr(values, "values", values)}
-            if isinstance(own["values"], _NamedTexts):
-                own["values"] = own["values"].tolist()
-            if item.info.type.name != "VEC" and isinstance(own["values"], np.ndarray | list):
-                found |= own
+            if (values := vector(item)) is not None:
+                found |= convert(item, values)
             if len(label := attribute(item, "label")) == 1 and isinstance(label[0], str):
-                found["title"] = str(label[0])
+                found["title"] = label[0]
         return found
 
     # Only the chosen frame is converted, column by column, so that nothing else can be in the way.
@@ -263,12 +242,9 @@ def _limit_memory(size: int) -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        limit, (current, hard) = (
-            _MAX_MEMORY + _MEMORY_PER_BYTE * size,
-            resource.getrlimit(resource.RLIMIT_DATA),
-        )
+        current, hard = resource.getrlimit(resource.RLIMIT_DATA)
         if current == resource.RLIM_INFINITY:
-            resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+            resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY + _MEMORY_PER_BYTE * size, hard))
 
 
 def answer(content: bytes, format: str, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:

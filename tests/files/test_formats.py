@@ -272,6 +272,16 @@ def test_r_columns_with_names_of_their_own(load):
     assert_clean(load(rds(r_frame(trial() | {n: r_vector(trial()[n], names=names) for n in ("arm", "bmi")}))))
 
 
+def test_an_r_matrix_is_a_column_only_if_it_has_one(load):
+    data = {
+        name: r_vector([1.0, 2.0] * k, dim=r_vector([2, k])) for name, k in (("a", 2), ("b", 2), ("z", 1))
+    }
+    table = load(rds(r_frame(data)))
+    assert table.column("z").data.tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"Column 'a' has shape \(2, 2\)"):
+        table.column("a")
+
+
 def test_r_times_and_long_integers(load):
     long = np.array([2**60, 2**60 + 1]).view(np.float64).tolist()
     times = r_vector([129_600.0, None], ["POSIXct", "POSIXt"])
