@@ -9,7 +9,6 @@ import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -109,8 +108,7 @@ def read_arrow(content: bytes, name: str, conventions: Conventions) -> Table:
             ordered = fields[position].slot(4) and fields[position].child(4).scalar(2, "B")
         return replace(column, order=_order(content, position)) if ordered and not column.order else column
 
-    columns = [(own, partial(load, position)) for position, own in enumerate(names)]
-    return Table(columns, Places.in_file(name, range(1, n + 1)), notes=conventions.notes)
+    return Table(names, load, Places.in_file(name, range(1, n + 1)), notes=conventions.notes)
 
 
 def _message(content: memoryview, at: int) -> _Message:

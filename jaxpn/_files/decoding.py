@@ -18,6 +18,7 @@ MAX_DECOMPRESSED = 2**31
 _MAX_RATIO = 500  # real tables shrink by 3 to 50 times; it applies beyond _SMALL bytes
 _SMALL = 2**27
 _PER_ROW = 256  # bytes that a row of a Parquet or Arrow column may take, however well they compress
+BAD_ARCHIVE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,15 +63,7 @@ def decompress(content: bytes, name: str) -> bytes:
         return b"".join(pieces)
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except BAD_ARCHIVE as error:
         raise InputError(
             f"{name} cannot be decompressed ({error}). It may be damaged or cut short: copy it again."
         ) from None
@@ -102,12 +95,7 @@ def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -
     given = encoding is not None
     if encoding is None:
         encoding = next((own for mark, own in _MARKS if content.startswith(mark)), None) or _wide(content)
-    if (
-        encoding is None
-        and not _is_binary(content)
-        and not _decodes(content, "utf-8")
-        and not _mixed(content)
-    ):
+    if encoding is None and not (_is_binary(content) or _decodes(content, "utf-8") or _mixed(content)):
         encoding = _code_page(content)
         notes.append(
             f"The file is not UTF-8, and was read as {encoding}. "
@@ -146,9 +134,8 @@ def _decoded(content: bytes, encoding: str, given: bool, name: str, notes: list[
     with suppress(UnicodeError):
         decoder = codecs.getincrementaldecoder(encoding)("replace")
         text = decoder.decode(content)
-        if (
-            not given or not text.replace("\ufffd", "").isascii()
-        ):  # or else nothing shows the encoding to be right
+        # Only other letters can show that a given encoding is right.
+        if not given or not text.replace("\ufffd", "").isascii():
             if decoder.decode(b"", final=True):
                 raise InputError(f"{name} is cut short: it ends inside a character. Copy or export it again.")
             notes.append(f"Line {line} is not valid {encoding}. Columns with such bytes cannot be used.")

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -231,12 +230,9 @@ def _read_regular(
         others = ends.head(-1).filter(ends.head(-1).str.starts_with(ends[-1])).unique().head(2)
         _doubt_last_value(ends[-1], set(others), conventions.notes)
     names = column_names(header.cells)
-    loaders = [
-        partial(_large_column, own, cells, conventions) for own, cells in zip(names, frame, strict=True)
-    ]
-    columns = grid.titled(names, header, loaders)
+    load = grid.titled(names, header, lambda i, ask: _large_column(names[i], frame[str(i)], conventions, ask))
     lines = range(head[0].line, head[0].line + frame.height)
-    return Table(columns, Places.on_lines(name, lines), notes=conventions.notes)
+    return Table(names, load, Places.on_lines(name, lines), notes=conventions.notes)
 
 
 def _large_column(name: str, cells: Any, conventions: Conventions, ask: Ask) -> Column:

@@ -4,8 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import zipfile
-import zlib
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -17,6 +15,7 @@ import numpy as np
 
 from jaxpn._errors import InputError, missing_extra
 from jaxpn._files import sheet_markup
+from jaxpn._files.decoding import BAD_ARCHIVE
 from jaxpn._files.frames import ONE_VALUE, to_column
 from jaxpn._files.native import plain_reason
 from jaxpn._files.sheets import sheet_table
@@ -36,17 +35,6 @@ _READERS = {
     "xpt": ("a SAS transport", "pyreadstat"),
     "r": ("an R", "rdata"),
 }
-_BAD_ARCHIVE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    LookupError,
-    ValueError,
-    StopIteration,
-)
 _SECONDS, _BYTES_PER_SECOND = 60, 50_000  # far slower than any reader, but a damaged file may loop
 
 
@@ -85,10 +73,9 @@ def read_foreign(
     if not lengths:
         raise InputError(f"{name} has no columns that can be read. Export it again.")
     n = lengths.most_common(1)[0][0]
-    columns = [
-        (printable(own["name"]), partial(_column, own, n, format, conventions)) for own in answer["columns"]
-    ]
-    return Table(columns, Places.in_file(name, range(1, n + 1)), notes=conventions.notes), found
+    names = [printable(own["name"]) for own in answer["columns"]]
+    load = partial(_column, answer["columns"], n, format, conventions)
+    return Table(names, load, Places.in_file(name, range(1, n + 1)), notes=conventions.notes), found
 
 
 def _workbook(content: bytes, sheet: Any) -> dict[str, Any]:
@@ -102,7 +89,7 @@ def _workbook(content: bytes, sheet: Any) -> dict[str, Any]:
         return answer
     except InputError:
         raise
-    except _BAD_ARCHIVE:
+    except (*BAD_ARCHIVE, SyntaxError, LookupError, StopIteration):
         return {"error": "a part of it is missing or broken"}
 
 
@@ -123,7 +110,8 @@ def _ask_worker(content: bytes, format: str, sheet: Any, encoding: str | None) -
     return {"error": f"{package} crashed"} if done.returncode else pickle.loads(done.stdout)
 
 
-def _column(stored: dict[str, Any], n: int, format: str, conventions: Conventions, ask: Ask) -> Column:
+def _column(columns: list[Any], n: int, format: str, conventions: Conventions, at: int, ask: Ask) -> Column:
+    stored = columns[at]
     if stored["values"] is None or len(stored["values"]) != n:
         raise Unreadable("is a list, a nested table or damaged", ONE_VALUE)
     title = printable(stored.get("title") or "")

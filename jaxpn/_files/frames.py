@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date, time, timedelta
 from decimal import Decimal
-from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -27,10 +26,13 @@ def from_frame(data: Any) -> Table:
     """A table over the user's frame or mapping, which is neither copied nor changed."""
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         data = {name: data[name] for name in data.dtype.names}
-    n, columns = (_common_length(data), data.items()) if isinstance(data, Mapping) else _of_frame(data)
-    conventions = Conventions()
-    loaders = [(str(name), partial(to_column, str(name), values, conventions)) for name, values in columns]
-    return Table(loaders, Places(range(1, n + 1)), notes=conventions.notes)
+    n, pairs = (_common_length(data), data.items()) if isinstance(data, Mapping) else _of_frame(data)
+    columns, conventions = [(str(name), values) for name, values in pairs], Conventions()
+
+    def load(position: int, ask: Ask) -> Column:
+        return to_column(*columns[position], conventions, ask)
+
+    return Table([name for name, _ in columns], load, Places(range(1, n + 1)), notes=conventions.notes)
 
 
 def to_column(name: str, values: Any, conventions: Conventions, ask: Ask) -> Column:

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from jaxpn._errors import InputError
 from jaxpn._files.habits import Row
@@ -55,15 +54,11 @@ def grid_table(
         cells = factorize(row.cells[position] for row in ask.pick(rows))
         return text_column(names[position], *cells, conventions.asked(ask))
 
-    loaders = [partial(load, position) for position in range(len(names))]
-    return Table(titled(names, header, loaders), places, notes=conventions.notes)
+    return Table(names, titled(names, header, load), places, notes=conventions.notes)
 
 
-def titled(names: Sequence[str], header: Header, loaders: Sequence[Loader]) -> list[tuple[str, Loader]]:
-    """Named loaders whose columns carry the header's labels."""
-    titles = dict(zip(map(tidy, header.cells), header.titles, strict=False))
-
-    def load(name: str, loader: Loader, ask: Ask) -> Column:
-        return replace(loader(ask), title=titles[name]) if titles.get(name, name) != name else loader(ask)
-
-    return [(name, partial(load, name, loader)) for name, loader in zip(names, loaders, strict=True)]
+def titled(names: Sequence[str], header: Header, loader: Loader) -> Loader:
+    """A loader whose columns carry the header's labels."""
+    labels = dict(zip(map(tidy, header.cells), header.titles, strict=False))
+    titles = [labels[name] if labels.get(name, name) != name else "" for name in names]
+    return lambda position, ask: replace(loader(position, ask), title=titles[position])

@@ -61,12 +61,13 @@ def damage_reported(
     import polars as pl
 
     explained = (pl.exceptions.PolarsError, OSError, UnicodeError)
+    caught: tuple[type[BaseException], ...] = (*explained, pl.exceptions.PanicException, *also)
     try:
         with quietly:
             yield
     except InputError:
         raise
-    except (*explained, pl.exceptions.PanicException, *also) as error:
+    except caught as error:
         reason = plain_reason(str(error)) if isinstance(error, explained) else ""
         raise InputError(
             f"{name} cannot be read as {format}{reason}. "

@@ -1,10 +1,8 @@
 """Parquet files and folders, whole or in chunks."""
 
 import glob
-import hashlib
 import os
 from collections.abc import Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -17,7 +15,7 @@ from jaxpn._table.asking import Ask
 from jaxpn._table.cells import Conventions, text_column
 from jaxpn._table.column import Column
 from jaxpn._table.spelling import quote
-from jaxpn._table.table import Loader, Places, Table
+from jaxpn._table.table import Places, Table
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 
@@ -80,53 +78,44 @@ def parquet_chunks(path: str | os.PathLike, names: Iterable[str], rows: int = 2*
 def read_parquet(path: Path, conventions: Conventions, content: bytes | None = None) -> Table:
     """One file, or its content, as a table whose columns are read when they are first used."""
     file = ParquetFile(path, content)
-    conventions.notes.extend(file.notes)
-
-    def load(name: str, ask: Ask) -> Column:
-        file.refuse_change()
-        file.refuse_expansion([name], file.rows)
-        return file.column(file.read([name], range(file.rows))[0], conventions, ask)
-
-    columns: list[tuple[str, Loader]] = [(name, partial(load, name)) for name in file.names]
-    columns += _partitions(path, file.names, file.rows, conventions) if content is None else []
-    return Table(columns, Places.in_file(str(path), range(1, file.rows + 1)), notes=conventions.notes)
-
-
-def file_digest(path: str | os.PathLike) -> str:
-    """The SHA-256 digest of the file's bytes."""
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    return _table(file, range(file.rows), conventions)
 
 
 def _chunk(file: ParquetFile, rows: range, names: list[str] | None = None) -> Table:
-    conventions = Conventions(notes=list(file.notes))
-    columns: list[tuple[str, Loader]] = [
-        (series.name, partial(file.column, series, conventions))
-        for series in (file.no_rows() if names is None else file.read(names, rows))
-    ]
-    columns += _partitions(file.path, file.names, len(rows), conventions)
+    held = {series.name: series for series in (file.no_rows() if names is None else file.read(names, rows))}
+    return _table(file, rows, Conventions(), held)
+
+
+def _table(file: ParquetFile, rows: range, conventions: Conventions, held: dict | None = None) -> Table:
+    """The series that a chunk holds, or else all of the file's, and the columns of its folders."""
+    cells = _partitions(file) if file.content is None else {}
+    names = [*(file.names if held is None else held), *cells]
+
+    def load(position: int, ask: Ask) -> Column:
+        if (name := names[position]) in cells:
+            codes = ask.pick(np.zeros(len(rows), np.int32))
+            return text_column(name, codes, [cells[name]], conventions.asked(ask))
+        if held is not None:
+            return file.column(held[name], conventions, ask)
+        file.refuse_change()
+        file.refuse_expansion([name], file.rows)
+        return file.column(file.read([name], rows)[0], conventions, ask)
+
+    conventions.notes.extend(file.notes)
     places = Places.in_file(str(file.path), range(rows.start + 1, rows.stop + 1))
-    return Table(columns, places, notes=conventions.notes, streamed=True)
+    return Table(names, load, places, notes=conventions.notes, streamed=held is not None)
 
 
-def _partitions(path: Path, stored: list[str], n: int, conventions: Conventions) -> list[tuple[str, Loader]]:
-    """The columns that folders such as site=A/year=2020 stand for."""
-
-    def constant(name: str, cell: str, ask: Ask) -> Column:
-        return text_column(name, ask.pick(np.zeros(n, np.int32)), [cell], conventions.asked(ask))
-
-    columns: dict[str, Loader] = {}
-    for folder in path.absolute().parents:
+def _partitions(file: ParquetFile) -> dict[str, str]:
+    """The columns that folders such as site=A/year=2020 stand for, each with its one cell."""
+    cells: dict[str, str] = {}
+    for folder in file.path.absolute().parents:
         name, equals, value = map(unquote, folder.name.partition("="))
         if not equals:
             break
-        if name not in stored:
-            cell = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
-            columns.setdefault(name, partial(constant, name, cell))
-    return list(columns.items())[::-1]
+        if name not in file.names:
+            cells.setdefault(name, "" if value == "__HIVE_DEFAULT_PARTITION__" else value)
+    return dict(reversed(cells.items()))
 
 
 def _is_parquet(path: Path) -> bool:

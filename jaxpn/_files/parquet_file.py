@@ -25,7 +25,7 @@ class ParquetFile:
     def __init__(self, path: Path, content: bytes | None = None) -> None:
         import polars as pl
 
-        self.path, self._content, self._place = path, content, path.absolute()
+        self.path, self.content, self._place = path, content, path.absolute()
         self.notes: list[str] = []
         self._orders: dict[str, tuple[str, ...]] = {}
         with damage_reported(path):
@@ -83,13 +83,13 @@ class ParquetFile:
         return f"Column {quote(name)} of {self.path}"
 
     def _status(self) -> tuple[int, int]:
-        if self._content is not None:
-            return len(self._content), 0
+        if self.content is not None:
+            return len(self.content), 0
         status = self._place.stat()
         return status.st_size, status.st_mtime_ns
 
     def _open(self) -> IO[bytes]:
-        return self._place.open("rb") if self._content is None else io.BytesIO(self._content)
+        return self._place.open("rb") if self.content is None else io.BytesIO(self.content)
 
     @cached_property
     def _footer(self) -> bytes:
@@ -108,7 +108,7 @@ class ParquetFile:
             query.collect_schema()
             return query
 
-        source = self._place if self._content is None else self._content
+        source = self._place if self.content is None else self.content
         try:
             return scan(source)
         except pl.exceptions.PanicException as error:

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from typing import IO, NamedTuple
+from typing import IO
 
 _VARINT = rb"[\x80-\xff]{0,9}[\x00-\x7f]"
 _NUMBER = b"(" + _VARINT + b")"
@@ -17,15 +17,11 @@ _FIELD = re.compile(_VARINT)
 _MOST_PAGES = 200  # enough for millions of rows; beyond them, the footer is believed
 
 
-class Group(NamedTuple):
-    """One column of a row group."""
+def groups(file: IO[bytes], footer: bytes, name: str) -> list[tuple[int, int]]:
+    """The rows and decompressed size of the column in each row group.
 
-    rows: int
-    size: int  # decompressed
-
-
-def groups(file: IO[bytes], footer: bytes, name: str) -> list[Group]:
-    """Raises OSError for a page with a negative size, for which polars would abort the process."""
+    Raises OSError for a page with a negative size, for which polars would abort the process.
+    """
     found, pages = [], 0
     pattern = rb"\x19\x18[\x80-\xff]?." + re.escape(name.encode()) + _AFTER_NAME
     for match in re.findall(pattern, footer, re.S):
@@ -42,7 +38,7 @@ def groups(file: IO[bytes], footer: bytes, name: str) -> list[Group]:
                     raise OSError("a page has a negative size")
                 paged, pages = paged + full, pages + 1
                 at += _after_structure(header, 0) + packed
-        found.append(Group(rows, max(size, paged)))
+        found.append((rows, max(size, paged)))
     return found
 
 

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxpn._errors import InputError
+from jaxpn._files.arrow import read_arrow
+from jaxpn._files.decoding import decompress, to_utf8
 from jaxpn._files.frames import from_frame
-from jaxpn._files.parquet import file_digest, is_parquet, parquet_files, read_parquet
+from jaxpn._files.native import damage_reported
+from jaxpn._files.parquet import is_parquet, parquet_files, read_parquet
 from jaxpn._table.asking import missing_codes, names_of
 from jaxpn._table.cells import Conventions
 from jaxpn._table.dates import ORDERS
@@ -91,6 +94,7 @@ def read(
         >>> jaxpn.estimate(table, treatment="arm", treated="drug", outcome="rash")  # doctest: +SKIP
     """
     options = _checked(
+        format=format,
         sheet=sheet,
         encoding=encoding,
         delimiter=delimiter,
@@ -99,6 +103,7 @@ def read(
         header_row=header_row,
         date_order=date_order,
     )
+    format = options.pop("format", None)
     everywhere, by_column = missing_codes(na)
     declared = {
         "na": everywhere,
@@ -106,7 +111,6 @@ def read(
         "as_written": list(map(str, names_of(as_written))),
     }
     options |= {name: value for name, value in declared.items() if value or (name == "na" and na is not None)}
-    format = _format_named(format)
     conventions = Conventions(
         decimal=options.get("decimal"),
         thousands=options.get("thousands"),
@@ -115,34 +119,35 @@ def read(
     )
     files = parquet_files(source)
     if files is not None and format in (None, "parquet"):
-        _refuse_unused(options, "parquet")
+        format, found = "parquet", dict[str, Any]()
+        _refuse_unused(options, format)
         table = Table.concat(read_parquet(file, conventions) for file in files)
         table._notes = conventions.notes  # the parts add to these when a column is first used
-        digests = [file_digest(file) for file in files]
+        digests = list(map(_digest, files))
         digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
-        name = ", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else os.fspath(source)
-        table.source = {"file": Path(name).name, "sha256": digest, "format": "parquet", "options": options}
-        table._paths = tuple(file.absolute() for file in files)
-        return table.declaring(by_column, as_written)
-
-    from jaxpn._files.decoding import decompress
-
-    name, stored = _content(source)
-    content = decompress(stored, name)
-    format = format or _format_of(content)
-    _refuse_unused(options, format)
-    table, found = _parse(content, name, format, options, conventions)
-    digest = hashlib.sha256(stored).hexdigest()
+        name = Path(", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else source).name
+    else:
+        name, stored = _content(source)
+        content = decompress(stored, name)
+        format = format or _format_of(content)
+        _refuse_unused(options, format)
+        table, found = _parse(content, name, format, options, conventions)
+        digest = hashlib.sha256(stored).hexdigest()
+        files = [] if source == "-" else [Path(source).expanduser()]
     table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
-    table._paths = () if source == "-" else (Path(source).expanduser().absolute(),)
+    table._paths = tuple(file.absolute() for file in files)
     return table.declaring(by_column, as_written)
+
+
+def _digest(path: Path) -> str:
+    with damage_reported(path), open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _parse(
     content: bytes, name: str, format: str, options: dict[str, Any], conventions: Conventions
 ) -> tuple[Table, dict[str, Any]]:
     if format in ("csv", "tsv"):
-        from jaxpn._files.decoding import to_utf8
         from jaxpn._files.delimited import read_delimited
 
         content, encoding = to_utf8(content, options.get("encoding"), name, conventions.notes)
@@ -152,8 +157,6 @@ def _parse(
     if format == "parquet":
         return read_parquet(Path(name), conventions, content), {}
     if format == "arrow":
-        from jaxpn._files.arrow import read_arrow
-
         return read_arrow(content, name, conventions), {}
 
     from jaxpn._files.foreign import read_foreign
@@ -192,16 +195,6 @@ def _format_of(content: bytes) -> str:
     return next((format for format, start in _SIGNATURES.items() if re.match(start, content)), "csv")
 
 
-def _format_named(format: str | None) -> str | None:
-    if format is None:
-        return None
-    name = str(format).lower().lstrip(".")
-    name = _ALIASES.get(name, name)
-    if name not in _FORMATS:
-        raise InputError(f"{flag('format')} must be one of {listing(_FORMATS)}, not {format!r}.")
-    return name
-
-
 def _refuse_unused(options: dict[str, Any], format: str) -> None:
     for option, formats in _ONLY_FOR.items():
         if option in options and format not in formats:
@@ -223,6 +216,10 @@ def _checked(**given: Any) -> dict[str, Any]:
             require(option, type(value) in (str, int), "a name, or a number counting from 1")
         else:
             require(option, isinstance(value, str), "a string")
+    if "format" in options:
+        name = options["format"].lower().lstrip(".")
+        options["format"] = _ALIASES.get(name, name)
+        require("format", options["format"] in _FORMATS, f"one of {listing(_FORMATS)}")
     if "delimiter" in options:
         value = {"tab": "\t", "\\t": "\t", "space": " "}.get(
             options["delimiter"].lower(), options["delimiter"]

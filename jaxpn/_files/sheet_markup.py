@@ -23,18 +23,13 @@ class Markup(NamedTuple):
 
 
 def markup(content: bytes, sheet: str) -> Markup:
-    parts = _parts(content)
-    if "xl/workbook.xml" in parts:
-        return _of_xlsx(zipfile.ZipFile(io.BytesIO(content)), sheet)
-    if "content.xml" in parts:
-        return _of_ods(zipfile.ZipFile(io.BytesIO(content)).read("content.xml"), sheet)
-    return Markup([], {})
+    if book := _part(content, "xl/workbook.xml"):
+        return _of_xlsx(content, book, sheet)
+    return _of_ods(_part(content, "content.xml"), sheet)
 
 
 def counts_from_1904(content: bytes) -> bool:
-    if "xl/workbook.xml" not in _parts(content):
-        return False
-    return bool(re.search(rb"date1904=.[1t]", zipfile.ZipFile(io.BytesIO(content)).read("xl/workbook.xml")))
+    return bool(re.search(rb"date1904=.[1t]", _part(content, "xl/workbook.xml")))
 
 
 def simplified(content: bytes) -> bytes:
@@ -55,20 +50,23 @@ def simplified(content: bytes) -> bytes:
     return out.getvalue()
 
 
-def _parts(content: bytes) -> list[str]:
-    return zipfile.ZipFile(io.BytesIO(content)).namelist() if content.startswith(b"PK\x03\x04") else []
+def _part(content: bytes, path: str) -> bytes:
+    """A member of a zipped workbook, in any case. It is empty if there is none."""
+    if not content.startswith(b"PK\x03\x04"):
+        return b""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    return next((archive.read(name) for name in archive.namelist() if name.lower() == path.lower()), b"")
 
 
-def _of_xlsx(archive: zipfile.ZipFile, sheet: str) -> Markup:
-    book = archive.read("xl/workbook.xml")
+def _of_xlsx(content: bytes, book: bytes, sheet: str) -> Markup:
     entry = next(
         own for own in ElementTree.fromstring(book).iterfind(".//{*}sheet") if own.get("name") == sheet
     )
     link = next(value for key, value in entry.items() if key.endswith("}id"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    links = ElementTree.fromstring(_part(content, "xl/_rels/workbook.xml.rels"))
     target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
-    path = posixpath.normpath(posixpath.join("/xl", target.replace("\\", "/")))[1:].lower()
-    xml = archive.read(next(name for name in archive.namelist() if name.lower() == path))
+    if not (xml := _part(content, posixpath.normpath(posixpath.join("/xl", target.replace("\\", "/")))[1:])):
+        raise LookupError(target)
 
     ranges = re.findall(rb"mergeCell\s+ref=.([A-Z]+)(\d+):[A-Z]+(\d+)", xml[xml.rfind(b"sheetData") :])
     merged = [(int(top) - 1, int(bottom) - 1, _column(letters)) for letters, top, bottom in ranges]

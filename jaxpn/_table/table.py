@@ -2,9 +2,10 @@
 
 import copy
 import difflib
+from bisect import bisect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxpn._table.checksum import checksum
 from jaxpn._table.column import Column, Unreadable, join
 from jaxpn._table.spelling import fold, listing, quote
 
-Loader = Callable[[Ask], Column]
+Loader = Callable[[int, Ask], Column]  # gives the column at a position
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,53 +25,33 @@ class Places:
     """Where rows came from, for messages. It holds no column, so a sample does not keep its chunk alive."""
 
     rows: range | np.ndarray
-    templates: tuple[str, ...] = ("row {row} (counting from 1)",)
-    lines: range | np.ndarray | None = None
-    which: np.ndarray | None = None  # each row's template, if there are several
+    name: Callable[[int], str] = "row {} (counting from 1)".format  # the place of one of `rows`
 
     @classmethod
     def in_file(cls, name: str, rows: range | np.ndarray) -> "Places":
-        return cls(rows, ("row {row} of " + _literal(name),))
+        return cls(rows, lambda row: f"row {row} of {name}")
 
     @classmethod
     def on_lines(cls, name: str, lines: range | np.ndarray) -> "Places":
-        return cls(range(1, len(lines) + 1), (f"row {{row}} (line {{line}} of {_literal(name)})",), lines)
+        return cls(range(len(lines)), lambda row: f"row {row + 1} (line {lines[row]} of {name})")
 
     @classmethod
     def concat(cls, parts: Sequence["Places"]) -> "Places":
-        templates = tuple(dict.fromkeys(template for part in parts for template in part.templates))
-        position = {template: i for i, template in enumerate(templates)}
-        which = []
-        for part in parts:
-            own = np.array([position[template] for template in part.templates], np.int32)
-            which.append(np.repeat(own, len(part.rows)) if part.which is None else own[part.which])
-        rows = np.concatenate([_array(part.rows) for part in parts])
-        lines = None
-        if any(part.lines is not None for part in parts):
-            lines = np.concatenate(
-                [_array(part.rows if part.lines is None else part.lines) for part in parts]
-            )
-        return cls(rows, templates, lines, np.concatenate(which))
+        starts = [0, *accumulate(len(part.rows) for part in parts)]
+
+        def name(row: int) -> str:
+            which = bisect(starts, row) - 1
+            return parts[which].describe(row - starts[which])
+
+        return cls(range(starts[-1]), name)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Places":
-        def pick(numbers: Any) -> Any:
-            if isinstance(numbers, range) and not isinstance(rows, slice):
-                return numbers.start + rows
-            return None if numbers is None else numbers[rows]
-
-        return replace(self, rows=pick(self.rows), lines=pick(self.lines), which=pick(self.which))
+        own: Any = self.rows
+        is_shift = isinstance(own, range) and not isinstance(rows, slice)
+        return Places(own.start + rows if is_shift else own[rows], self.name)
 
     def describe(self, row: int) -> str:
-        template = self.templates[0 if self.which is None else self.which[row]]
-        return template.format(row=self.rows[row], line=None if self.lines is None else self.lines[row])
-
-
-def _literal(text: str) -> str:
-    return text.replace("{", "{{").replace("}", "}}")
-
-
-def _array(numbers: range | np.ndarray) -> np.ndarray:
-    return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+        return self.name(self.rows[row])
 
 
 class Table:
@@ -84,24 +65,24 @@ class Table:
 
     def __init__(
         self,
-        columns: Iterable[tuple[str, Loader]],
+        names: Iterable[str],
+        load: Loader,
         places: Places,
         *,
         notes: list[str] | None = None,
         source: dict[str, Any] | None = None,
         streamed: bool = False,
     ) -> None:
-        columns = list(columns)
         self.n = len(places.rows)
-        self.names = tuple(name for name, _ in columns)
+        self.names = tuple(names)
         self.source = source or {}
         self.asks: dict[str, Ask] = {}  # what was declared of its columns
         self._paths: tuple[Path, ...] = ()  # the files that it was read from
         self.streamed = streamed  # a part of data that is never in memory as a whole
-        self._loaders = [load for _, load in columns]
+        self._loader = load
         self._loaded: dict[str, Column] = {}
         self._places = places
-        self._notes = [] if notes is None else notes  # shared with the loaders and with derived tables
+        self._notes = [] if notes is None else notes  # shared with the loader and with derived tables
         self._positions: dict[str, list[int]] = {}
         for position, name in enumerate(self.names):
             self._positions.setdefault(name, []).append(position)
@@ -155,7 +136,7 @@ class Table:
 
     def _load(self, name: str, ask: Ask) -> Column:
         try:
-            return self._loaders[self._positions[name][0]](self.asks.get(name, Ask()).plus(ask))
+            return self._loader(self._positions[name][0], self.asks.get(name, Ask()).plus(ask))
         except Unreadable as error:
             if ask.rows is not None:  # the other rows may settle a doubt, such as the order of a date
                 return self._asked(name, ask._replace(rows=None))[ask.rows]
@@ -189,13 +170,13 @@ class Table:
 
     def select(self, names: Iterable[str]) -> "Table":
         """Only the named columns."""
-        resolved = dict.fromkeys(map(self.resolve, names))
-        return self._derive([(name, partial(self._asked, name)) for name in resolved], self._places)
+        resolved = list(dict.fromkeys(map(self.resolve, names)))
+        return self._derive(resolved, lambda i, ask: self._asked(resolved[i], ask), self._places)
 
     def beside(self, other: "Table") -> "Table":
         """With the columns of another table of the same length."""
-        columns = [(name, partial(own._asked, name)) for own in (self, other) for name in own.names]
-        return self._derive(columns, self._places)
+        names, owners = self.names + other.names, [self] * len(self.names) + [other] * len(other.names)
+        return self._derive(names, lambda i, ask: owners[i]._asked(names[i], ask), self._places)
 
     def slice(self, start: int, stop: int) -> "Table":
         """A run of rows, without a copy."""
@@ -209,26 +190,28 @@ class Table:
             return self._rows(rows)
         # Copy now: a lazy sample would keep every chunk that it was drawn from in memory.
         columns = [self.column(name)[rows] for name in self.names]
-        loaders = [_ready(column.compact() if column.kind == "text" else column) for column in columns]
-        return self._derive(zip(self.names, loaders, strict=True), self._places[rows])
+        columns = [column.compact() if column.kind == "text" else column for column in columns]
+        return self._derive(self.names, lambda i, ask: ask.pick(columns[i]), self._places[rows])
 
     def narrowed(self, rows: np.ndarray) -> "Table":
         """The rows with these rising indices, read as if there were no others."""
 
-        def load(name: str, ask: Ask) -> Column:
-            return self._asked(name, ask._replace(rows=ask.pick(rows)))
+        def load(position: int, ask: Ask) -> Column:
+            return self._asked(self.names[position], ask._replace(rows=ask.pick(rows)))
 
-        return self._derive([(name, partial(load, name)) for name in self.names], self._places[rows])
+        return self._derive(self.names, load, self._places[rows])
 
     @staticmethod
     def concat(tables: Iterable["Table"]) -> "Table":
         """The rows of tables that have the same columns, one table after another."""
         parts = list(tables)
         parts = [part for part in parts if part.n] or parts[:1]
-        if len(parts) <= 1:
-            return parts[0] if parts else Table([], Places(range(0)))
+        if len(parts) == 1:
+            return parts[0]
+        names = list(dict.fromkeys(name for part in parts for name in part.names))
 
-        def load(name: str, ask: Ask) -> Column:
+        def load(position: int, ask: Ask) -> Column:
+            name = names[position]
             if lacking := next((part for part in parts if not part.has(name)), None):
                 raise InputError(
                     f"Column {quote(name)} is in only some of the files: {lacking.place(0)} lacks it. "
@@ -244,7 +227,8 @@ class Table:
             )
 
         return Table(
-            [(name, partial(load, name)) for name in dict.fromkeys(n for part in parts for n in part.names)],
+            names,
+            load,
             Places.concat([part._places for part in parts]),
             notes=[note for part in parts for note in part.notes],
             streamed=any(part.streamed for part in parts),
@@ -255,16 +239,12 @@ class Table:
         return checksum([self.column(name) for name in names], self.n)
 
     def _rows(self, rows: Any) -> "Table":
-        def load(name: str, ask: Ask) -> Column:
+        def load(position: int, ask: Ask) -> Column:
             if ask.rows is None:
-                return self._asked(name, ask)[rows]
-            return self._asked(name, ask._replace(rows=np.arange(self.n)[rows][ask.rows]))
+                return self._asked(self.names[position], ask)[rows]
+            return self._asked(self.names[position], ask._replace(rows=np.arange(self.n)[rows][ask.rows]))
 
-        return self._derive([(name, partial(load, name)) for name in self.names], self._places[rows])
+        return self._derive(self.names, load, self._places[rows])
 
-    def _derive(self, columns: Iterable[tuple[str, Loader]], places: Places) -> "Table":
-        return Table(columns, places, notes=self._notes, source=self.source, streamed=self.streamed)
-
-
-def _ready(column: Column) -> Loader:
-    return lambda ask: column if ask.rows is None else column[ask.rows]
+    def _derive(self, names: Iterable[str], load: Loader, places: Places) -> "Table":
+        return Table(names, load, places, notes=self._notes, source=self.source, streamed=self.streamed)
