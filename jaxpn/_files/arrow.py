@@ -6,10 +6,8 @@ from the headers of the file's messages.
 
 import io
 import struct
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 from jaxpn._errors import InputError
@@ -27,7 +25,7 @@ _MAGIC, _NEXT = b"ARROW1", b"\xff\xff\xff\xff"
 _SCHEMA, _DICTIONARY, _BATCH = 1, 2, 3
 _INTEGER, _VIEWS = 2, (23, 24)
 _BUFFERS = {1: 0, 13: 1, 16: 1, 4: 3, 5: 3, 19: 3, 20: 3}  # the other types that polars opens have two
-_MALFORMED = (ValueError, IndexError, OverflowError, RecursionError, StopIteration, struct.error)
+_MALFORMED = (ValueError, IndexError, OverflowError, RecursionError, struct.error)
 
 
 class _Flat(NamedTuple):
@@ -81,9 +79,10 @@ def read_arrow(content: bytes, name: str, conventions: Conventions) -> Table:
         n = sum(own.header.scalar(0, "Q") for own in batches)
         fields = [schema.header.follow(at) for at in schema.header.vector(1, 4)]
         types = list(map(_types, fields))
-        sizes = [_column_sizes(own, types) for own in batches]
         # polars reads every dictionary, whichever column is wanted.
-        shared = sum(sum(_sizes(own.header.child(1), own.body)) for own in messages if own.kind != _BATCH)
+        shared = sum(
+            _size(own.header.child(1), own.body, slice(None)) for own in messages if own.kind != _BATCH
+        )
         head = io.BytesIO(content if is_file else content[: schema.end])
         names = list(pl.read_ipc_schema(head) if is_file else pl.read_ipc_stream(head).schema)
         if n >= 2**32:
@@ -95,8 +94,9 @@ def read_arrow(content: bytes, name: str, conventions: Conventions) -> Table:
         place = f"Column {quote(names[position])} of {name}"
         if len(types[position]) > 1:
             raise Unreadable("is a list or a nested table", ONE_VALUE)
-        refuse_inner_expansion(shared + sum(own[position] for own in sizes), n, len(content), place)
         with damage_reported(place, "Arrow", _MALFORMED):
+            kinds = [kind for own in types[: position + 1] for kind in own]
+            refuse_inner_expansion(shared + _last_size(kinds, batches), n, len(content), place)
             if is_file:
                 series = pl.read_ipc(content, columns=[position]).to_series()
             else:  # polars would copy a bare BytesIO whole
@@ -153,27 +153,30 @@ def _types(field: _Flat) -> list[int]:
     return [field.scalar(2, "B"), *(own for at in field.vector(5, 4) for own in _types(field.follow(at)))]
 
 
-def _column_sizes(message: _Message, types: list[list[int]]) -> list[int]:
-    batch, found, node = message.header, [], 0
-    buffers, nodes, views = _sizes(batch, message.body), batch.vector(1, 16), iter(batch.vector(4, 8))
-    for own in types:
-        if batch.read("Q", nodes[node]) != batch.scalar(0, "Q"):  # polars would allocate for any length
+def _last_size(kinds: list[int], batches: list[_Message]) -> int:
+    """The size of the last of the arrays with these types, with which each batch starts."""
+    counts, views = [_BUFFERS.get(kind, 2) for kind in kinds], sum(kind in _VIEWS for kind in kinds)
+    fixed, size = sum(counts), 0
+    for _, batch, body, _ in batches:
+        # polars would allocate for any length that an array states.
+        if batch.read("Q", batch.vector(1, 16)[len(kinds) - 1]) != batch.scalar(0, "Q"):
             raise ValueError
-        further = sum([batch.read("Q", next(views)) for kind in own if kind in _VIEWS])
-        found.append(sum(islice(buffers, further + sum(_BUFFERS.get(kind, 2) for kind in own))))
-        node += len(own)
-    return found
+        further = [batch.read("Q", at) for at in batch.vector(4, 8)[:views]]  # buffers of views
+        stop, own = fixed + sum(further), counts[-1] + (further[-1] if kinds[-1] in _VIEWS else 0)
+        size += _size(batch, body, slice(stop - own, stop))
+    return size
 
 
-def _sizes(batch: _Flat, body: memoryview) -> Iterator[int]:
+def _size(batch: _Flat, body: memoryview, buffers: slice) -> int:
     """A compressed buffer starts with its full size, or with -1 if it is stored as it is."""
-    compressed = batch.slot(3)
-    for at in batch.vector(2, 16):
+    total = 0
+    for at in batch.vector(2, 16)[buffers]:
         offset, size = struct.unpack_from("<QQ", batch.data, at)
         if offset + size > len(body):
             raise ValueError
-        stated = struct.unpack_from("<q", body, offset)[0] if size and compressed else -1
-        yield size if stated == -1 else stated % 2**64
+        stated = struct.unpack_from("<q", body, offset)[0] if size and batch.slot(3) else -1
+        total += size if stated == -1 else stated % 2**64
+    return total
 
 
 def _order(content: bytes, position: int) -> tuple[str, ...]:

@@ -52,6 +52,17 @@ def test_a_column_that_expands_too_far(save, monkeypatch, kind):
             next(parquet_chunks(path, ["y", "text"]))
 
 
+@pytest.mark.parametrize("method", ["write_ipc", "write_ipc_stream"])
+def test_an_arrow_column_is_measured_apart_from_its_neighbours(load, monkeypatch, method):
+    monkeypatch.setattr(decoding, "_SMALL", 2**20)
+    short = ["a text of more than twelve bytes", "b"]
+    data = {"nested": [[short], []], "before": short, "text": ["a" * 2**22, "b" * 2**22], "after": short}
+    table = load(from_polars(data, method, compression="zstd"))
+    assert table.column("before").levels == table.column("after").levels == short
+    with pytest.raises(InputError, match=r"Column 'text' .* expands to 8 MiB"):
+        table.column("text")
+
+
 @pytest.mark.parametrize("kind", ["parquet", "arrow"])
 def test_constant_columns_may_compress_by_any_ratio(save, monkeypatch, kind):
     monkeypatch.setattr(decoding, "_SMALL", 2**10)
