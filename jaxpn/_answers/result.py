@@ -25,7 +25,7 @@ from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import local_devices, running
 from jaxpn._table.asking import Ask
 from jaxpn.learners._calibrated import Calibrated
-from jaxpn.learners._stack import Stack
+from jaxpn.learners._choice import Stack
 
 if TYPE_CHECKING:
     import polars as pl

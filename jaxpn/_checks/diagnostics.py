@@ -10,9 +10,8 @@ from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
 from jaxpn.learners._base import Learner, Params
 from jaxpn.learners._calibrated import Calibrated
-from jaxpn.learners._choice import Auto
+from jaxpn.learners._choice import Auto, Stack
 from jaxpn.learners._screened import Screened
-from jaxpn.learners._stack import Stack
 
 _GAP_EDGES = np.linspace(-1, 1, 51)
 _NEAR_ZERO = np.arange(31) / 100

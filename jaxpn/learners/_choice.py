@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxpn._errors import InputError, missing_extra
 from jaxpn._runtime.settings import debugging
-from jaxpn.learners._base import BuiltIn, Learner, Rows, is_traceable, length
+from jaxpn.learners._base import BuiltIn, Learner, Rows, check_setting, is_traceable, length
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines
 from jaxpn.learners._network import MLP, Network, is_flax_module
 from jaxpn.learners._screened import Screened
 from jaxpn.learners._sklearn import ScikitLearn
 from jaxpn.learners._snapshot import Snapshot
-from jaxpn.learners._stack import Stack, StackParams
+from jaxpn.learners._stack import Blend, StackParams
 from jaxpn.learners._steps import Steps
 
 NAMES = ("auto", "logistic", "mlp", "superlearner")
@@ -27,6 +27,24 @@ _STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
 _SPLINES_UP_TO_WIDTH = 64  # beyond it their Hessian costs more than all else together
 _SCREENED_UP_TO_ROWS = 2**13  # with more, flexible learners can find what no bend or product captures
 _HANDICAP = 3.0  # one row's error variances that a member with a varying effect must save
+
+
+class Stack(Blend):
+    """Blend learners with the convex weights that minimize the held-out Brier score.
+
+    The weights come from a cross-validation inside the training rows, so they too never see the rows
+    that the blend predicts. Beyond 32,768 rows one held-out tenth replaces the inner folds and the refit.
+
+    Args:
+        learners: anything that `learner=` takes.
+        folds: the number of inner folds.
+    """
+
+    def __init__(self, learners: Sequence[Any], folds: int = 3) -> None:
+        if not isinstance(learners, list | tuple) or not learners:
+            raise InputError(f"Stack({learners!r}): give a list of at least one learner.")
+        super().__init__(tuple(map(as_learner, learners)), folds)
+        check_setting(self, "folds", 2, whole=True)
 
 
 class _CautiousStack(Stack):

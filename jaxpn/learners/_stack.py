@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._errors import InputError
 from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import (
     BuiltIn,
     Learner,
     Params,
     Rows,
-    check_setting,
     fit_each,
     is_traceable,
     length,
@@ -36,27 +34,11 @@ class StackParams(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Stack(BuiltIn):
-    """Blend learners with the convex weights that minimize the held-out Brier score.
-
-    The weights come from a cross-validation inside the training rows, so they too never see the rows
-    that the blend predicts. Beyond 32,768 rows one held-out tenth replaces the inner folds and the refit.
-
-    Args:
-        learners: anything that `learner=` takes.
-        folds: the number of inner folds.
-    """
+class Blend(BuiltIn):
+    """A `Stack` of learners that are ready to use."""
 
     learners: Sequence[Any]
     folds: int = 3
-
-    def __post_init__(self) -> None:
-        from jaxpn.learners._choice import as_learner  # it builds stacks itself
-
-        check_setting(self, "folds", 2, whole=True)
-        if not isinstance(self.learners, list | tuple) or not self.learners:
-            raise InputError(f"Stack({self.learners!r}): give a list of at least one learner.")
-        object.__setattr__(self, "learners", tuple(map(as_learner, self.learners)))
 
     @property
     def _traceable(self) -> bool:  # type: ignore[override]
