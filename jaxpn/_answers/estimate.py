@@ -156,13 +156,13 @@ def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     if cohort.source.streamed or jax.process_count() > 1:
         raise InputError("one_step needs every row in one process's memory. Load them with jaxpn.read.")
     analysis = analyse(cohort)
-    (batch,), fit = cohort.batches(), analysis.fit
-    assert fit is not None and fit.risks is not None
-    propensity = (fit.census.rate or fit.census.share) if batch.propensity is None else batch.propensity
-    if fit.clipping:
-        propensity = fit.risks[:, 2].clip(*fit.clipping["limits"])
+    (batch,), run = cohort.batches(), analysis.run
+    assert run is not None and run.risks is not None
+    propensity = (run.census.rate or run.census.share) if batch.propensity is None else batch.propensity
+    if run.clipping:
+        propensity = run.risks[:, 2].clip(*run.clipping["limits"])
     _announce(analysis.review.of_data)
-    return CrossFitted(batch.x, batch.y, fit.risks[:, :2], propensity, analysis.review.of_data)
+    return CrossFitted(batch.x, batch.y, run.risks[:, :2], propensity, analysis.review.of_data)
 
 
 def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
@@ -182,11 +182,10 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
         cohort.arm,
         cohort.event,
     )
-    settings = request.settings()
-    if analysis.fit and (
-        request.by is None or cohort.group is not None
-    ):  # otherwise each subgroup chooses its own
-        settings["repeats"] = analysis.fit.plan.repeats
+    assert analysis.run is not None
+    settings = dict(analysis.run.settings)
+    if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
+        settings["repeats"] = analysis.run.plan.repeats
     settings |= {"data": source.identify(), "runtime": runtime(request.device), "versions": versions()}
     group = survey.subgroups.describe(cohort.group) if survey.subgroups and cohort.group is not None else None
     where = " and ".join(
@@ -204,8 +203,8 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
 
 def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
     subgroups = cohort.survey.subgroups
-    assert analysis.fit is not None and subgroups is not None
-    sizes, name = analysis.fit.census.groups, subgroups.names
+    assert analysis.run is not None and subgroups is not None
+    sizes, name = analysis.run.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")

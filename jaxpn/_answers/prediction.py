@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxpn._answers.summaries import quantile
 from jaxpn._checks import odds_ratio
+from jaxpn._checks.record import Run
 from jaxpn._cohort.sample import float_type
 from jaxpn._engine import programs
-from jaxpn._engine.analysis import Analysis, Fit
+from jaxpn._engine.analysis import Analysis
 from jaxpn._engine.runner import BLOCK_ROWS
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.estimand import Estimand
@@ -85,28 +86,28 @@ def _rows(prediction: Prediction, most: int) -> list[list[str]]:
 
 
 def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tuple[str, Ask]]) -> Prediction:
-    fit, estimand = analysis.fit, analysis.estimand
-    if not (fit and analysis.adjusted and fit.plan.cells == 2) or fit.outcome_models is None:
+    run, estimand = analysis.run, analysis.estimand
+    if not (run and analysis.adjusted and run.plan.cells == 2) or run.outcome_models is None:
         raise InputError(
             "predict needs a fitted model of a binary outcome, and this result has none. Estimate with "
             "covariates= and without predictions=."
         )
     if isinstance(new_data, Mapping) and all(np.ndim(value) == 0 for value in new_data.values()):
         new_data = {name: [value] for name, value in new_data.items()}  # one person
-    table, census, folds = as_table(new_data).asking(asks), fit.census, fit.plan.folds
-    risks, spread = _risk_moments(fit, table)
+    table, census, folds = as_table(new_data).asking(asks), run.census, run.plan.folds
+    risks, spread = _risk_moments(run, table)
 
     # Each fold's model lacks one fold of the rows, so together they are a grouped jackknife.
-    critical = quantile((1 + level) / 2, (folds - 1) * fit.plan.repeats)
+    critical = quantile((1 + level) / 2, (folds - 1) * run.plan.repeats)
     ends = _wilson(risks, (folds - 1) * spread, census.effective_counts.sum(1), critical)
     corners = [_bounds(np.stack([ends[a][:, 0], ends[b][:, 1]], 1), estimand) for a in (0, 1) for b in (0, 1)]
-    common = odds_ratio.common(fit.tally()["odds_ratio"])
+    common = odds_ratio.common(run.tally()["odds_ratio"])
     if common is not None:
         risks = odds_ratio.impose(risks, common, census.share)
     bounds = _bounds(risks, estimand)
     reached = np.array([bounds, *corners])
 
-    unseen = tuple(fit.encoder.unseen(table))
+    unseen = tuple(run.encoder.unseen(table))
     for message in unseen:
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     limits = np.stack([reached[..., 0].min(0), reached[..., 1].max(0)], axis=1)
@@ -114,13 +115,13 @@ def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tupl
     return Prediction(bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1], unseen, notes, level, limits)
 
 
-def _risk_moments(fit: Fit, table: Table) -> np.ndarray:
+def _risk_moments(run: Run, table: Table) -> np.ndarray:
     """The (n, 2) risks' mean, and their variance over the folds' models."""
-    models, learner, moments = fit.outcome_models, fit.plan.learner, np.empty((2, table.n, 2))
+    models, learner, moments = run.outcome_models, run.plan.learner, np.empty((2, table.n, 2))
     assert learner is not None
     for start in range(0, table.n, BLOCK_ROWS):
         rows = table.slice(start, start + BLOCK_ROWS)
-        v = fit.encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
+        v = run.encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
         if is_traceable(learner):
             found = programs.risk_moments(models, v, learner=learner)
         else:

@@ -153,7 +153,7 @@ class Result:
         groups = {value: group.no_covariates for value, group in self._groups.items()}
         analysis = self._analysis
         if self._origin.settings["propensity"] != "estimate":  # otherwise these bounds too rest on the models
-            analysis = replace(analysis, adjusted=False)
+            analysis = analysis._replace(adjusted=False)
         return replace(self, _bounds=plain, _groups=groups, _analysis=analysis)
 
     @property
@@ -174,12 +174,12 @@ class Result:
     @property
     def predictions(self) -> np.ndarray:
         """The (n, 2) out-of-fold risks of the rows used, control then treated, averaged over repeats."""
-        if (fit := self._analysis.fit) is None or fit.risks is None:
+        if (run := self._analysis.run) is None or run.risks is None:
             raise InputError(
                 "This result holds no risks per row: its data was a table of counts, or was streamed. "
                 "To keep them, load the rows first with jaxpn.read."
             )
-        return fit.risks[:, :2].copy()
+        return run.risks[:, :2].copy()
 
     @property
     def groups(self) -> Mapping[Any, "Result"]:
@@ -203,9 +203,9 @@ class Result:
             return predict(self._analysis, self.level, new_data, self._origin.asks)
 
     def _answer(self, diagnosed: bool = False) -> Answer:
-        analysis, fit, models, monotone = self._analysis, self._analysis.fit, None, None
-        if fit and analysis.adjusted and fit.outcome_models is not None:
-            plan = fit.plan
+        analysis, run, models, monotone = self._analysis, self._analysis.run, None, None
+        if run and analysis.adjusted and run.outcome_models is not None:
+            plan = run.plan
             models = Models(
                 plan.folds,
                 plan.repeats,

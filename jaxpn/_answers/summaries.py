@@ -54,8 +54,8 @@ def effects_of(analysis: Analysis, level: float) -> dict[str, Any]:
 
 def account_of(analysis: Analysis, values: dict[str, Any] | None) -> dict[str, Any]:
     """The diagnostics that cost nothing. Everyone who was read is used, or dropped for one reason."""
-    fit, counts, found = analysis.fit, analysis.counts, analysis.found
-    census, used = fit.census if fit else None, int(counts.sum())
+    run, counts, found = analysis.run, analysis.counts, analysis.found
+    census, used = run.census if run else None, int(counts.sum())
     dropped, dropped_by_arm = (dict(census.dropped), census.dropped_by_arm) if census else ({}, {})
     width, plain_width = (
         float(np.ptp(np.clip(own.raw, 0, 1))) for own in (found.bounds, found.no_covariates)
@@ -71,14 +71,14 @@ def account_of(analysis: Analysis, values: dict[str, Any] | None) -> dict[str, A
             "dropped": dropped,
             "dropped_by_arm": {reason: by_arm(rows) for reason, rows in dropped_by_arm.items()},
             "counted_as_no_event": by_arm(census.filled if census else (0, 0)),
-            "training": fit.trained if fit else 0,
+            "training": run.trained if run else 0,
             "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
         },
         "values": values,
         "events": by_arm([int(arm[1]), int(arm.sum())] for arm in counts)
         | {"sparse": analysis.review.is_sparse},
         "narrowing": {"width": width, "width_without_covariates": plain_width},
-        "clipping": fit and fit.clipping,
+        "clipping": run and run.clipping,
         "notes": analysis.review.notes,
     }
 
@@ -86,12 +86,12 @@ def account_of(analysis: Analysis, values: dict[str, Any] | None) -> dict[str, A
 def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
     """The rest, which take a pass over the inspected rows."""
     found = dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
-    if fit := analysis.fit:
-        sums, is_binary = fit.tally(), fit.plan.cells == 2
-        found |= diagnostics.describe(sums, fit.census, fit.encoder, fit.plan.repeats)
-        if fit.plan.learner and is_binary and analysis.adjusted:
+    if run := analysis.run:
+        sums, is_binary = run.tally(), run.plan.cells == 2
+        found |= diagnostics.describe(sums, run.census, run.encoder, run.plan.repeats)
+        if run.plan.learner and is_binary and analysis.adjusted:
             found["learners"] = diagnostics.members(
-                fit.plan.learner, fit.outcome_models, fit.encoder.width, sums
+                run.plan.learner, run.outcome_models, run.encoder.width, sums
             )
         found |= {} if is_binary else {"margin": None}
     return found if analysis.adjusted else found | {"margin": None, "calibration": None}

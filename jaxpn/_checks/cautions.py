@@ -20,7 +20,7 @@ _FEW_CLUSTERS_IN_AN_ARM = 5
 
 
 def of_rows(run: Run) -> Iterator[str]:
-    columns, census, request = run.columns, run.census, run.request
+    columns, census, settings = run.columns, run.census, run.settings
     roles: dict[str, Any] = {
         "treatment": [columns.treatment],
         "cluster": [columns.cluster],
@@ -43,20 +43,12 @@ def of_rows(run: Run) -> Iterator[str]:
         )
     if rows := census.dropped.get("zero weight"):
         yield f"{_rows(rows)} {DROPPED} the weight {quote(columns.weights)} is 0."
-    if run.plan.method == "wald" and run.fold_totals is not None:
-        sizes = run.fold_totals.sum((2, 3))
-        if sizes.max() > 1.5 * sizes.min():
-            yield 'The folds differ much in size, yet method="wald" weighs them equally. Use method="score".'
-    if (
-        census.weight_scale is not None
-        and request.method == "wald"
-        and census.effective_counts.sum() < census.n / 4
-    ):
+    is_uneven = census.weight_scale is not None and census.effective_counts.sum() < census.n / 4
+    if is_uneven and settings["method"] == "wald":
         yield 'The weights are very uneven, so the Wald interval covers too rarely. Use method="score".'
-    defaults = {"learner": "auto", "folds": 5, "repeats": None, "training_rows": None}
-    settings = request.settings() | {"repeats": None if request.repeats == 1 else request.repeats}
-    if not request.covariates and request.predictions is None:
-        for name in (name for name, default in defaults.items() if settings[name] != default):
+    defaults: Any = {"learner": ["auto"], "folds": [5], "repeats": [None, 1], "training_rows": [None]}
+    if not settings["covariates"] and settings["predictions"] is None:
+        for name in (name for name, usual in defaults.items() if settings[name] not in usual):
             yield f"{flag(name)} has no effect, because no model is fitted without {flag('covariates')}."
 
 
@@ -64,7 +56,7 @@ def of_clusters(run: Run) -> Iterator[str]:
     if (effective := run.effective_clusters) is None:
         return
     census = run.census
-    risks = census.chances.reshape(2, -1) @ run.request.measure.pieces().events
+    risks = census.chances.reshape(2, -1) @ run.estimand.pieces().events
     clusters = len(census.cluster_arms)
     by_arm = np.array([np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2)])
     # Far from one half, clusters' risks are skewed, and a few of them miss the tail.
@@ -104,7 +96,7 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
         yield "The exposed cases are too few for the fitted model, so the answer leaves out the covariates."
 
 
-def notes(estimand: Estimand, found: Estimate, clipped: float = 0) -> Iterator[str]:
+def notes(estimand: Estimand, found: Estimate, clipping: dict[str, Any] | None = None) -> Iterator[str]:
     """What a careful reader would ask about, but leaves the interval as good as it was."""
     (lower, upper), (estimate, error) = np.clip(found.bounds.raw, 0, 1), found.monotone
     if upper < lower - 1e-12:
@@ -114,7 +106,7 @@ def notes(estimand: Estimand, found: Estimate, clipped: float = 0) -> Iterator[s
         )
     if estimand.monotonicity and estimate + 1.96 * error < 0:
         yield "The average effect goes the other way, which contradicts monotonicity. Ignore those intervals."
-    if clipped:
+    if clipping and (clipped := clipping["rows"]):
         yield f"The estimated propensity was clipped in {np.ceil(clipped):,.0f} of the rows."
 
 

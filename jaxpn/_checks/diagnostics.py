@@ -1,5 +1,7 @@
 """What a careful reader checks. Each figure comes from sums over a bounded sample, which add across hosts."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxpn._checks import odds_ratio
 from jaxpn._checks.inspected import Inspected
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
+from jaxpn._runtime import hosts
 from jaxpn.learners._base import Learner, Params
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._choice import Auto, Stack
@@ -24,7 +27,13 @@ MARGIN_CAVEAT = (
 )
 
 
-def tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.ndarray]:
+def deferred(rows: Inspected, census: Census, clip: np.ndarray) -> Callable[[], dict[str, np.ndarray]]:
+    """Several hosts must add their sums now. They cannot wait until one alone asks for them."""
+    own = partial(_tally, rows, census, clip)
+    return own if len(census.by_host) == 1 else partial(dict, hosts.add(own()))
+
+
+def _tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.ndarray]:
     x, y, weight = (np.asarray(a, float) for a in (rows.block.x, rows.block.y, rows.block.weight))
     control, treated = rows.risks.T[:2]
     gaps, arms = (treated - control, treated + control - 1), np.stack([1 - x, x]) * weight

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpn._checks.record import Run
 from jaxpn._errors import InputError
+from jaxpn._inference.bounds import Estimate
 from jaxpn._table.spelling import quote
 
 _TOLERATED_CLIPPING = 0.5
@@ -14,7 +15,7 @@ _TOLERATED_CLIPPING = 0.5
 
 def of_blanks(run: Run) -> Iterator[str]:
     """A column that is filled in only where something happened."""
-    counts = run.request.measure.by_event(run.census.counts)
+    counts = run.estimand.by_event(run.census.counts)
     if run.census.dropped.get("missing outcome") and not counts.sum(0).all():
         seen, other = ("an event", "no event") if counts[:, 1].any() else ("a non-event", "an event")
         remedy = 'use missing="no-event" (--missing no-event)' if seen == "an event" else "fill it in"
@@ -26,7 +27,7 @@ def of_blanks(run: Run) -> Iterator[str]:
 
 def of_overlap(run: Run) -> Iterator[str]:
     # A clipped row shifts the estimate by a part of 1 / n, against a standard error of about 1 / √n.
-    arm = run.request.measure.arm
+    arm = run.estimand.arm
     people = run.census.counts[1 if arm is None else arm].sum()
     if run.clipping and (rows := run.clipping["rows"]) > _TOLERATED_CLIPPING * math.sqrt(people):
         low, high = run.clipping["limits"]
@@ -36,9 +37,8 @@ def of_overlap(run: Run) -> Iterator[str]:
         )
 
 
-def of_range(run: Run) -> Iterator[str]:
+def of_range(run: Run, found: Estimate) -> Iterator[str]:
     """Whether a risk lies outside [0, 1], or the lower bound above 1 or above the upper, or that below 0."""
-    found = run.found
     (lower, upper), (lower_se, upper_se) = found.bounds.raw, found.bounds.se
     if run.plan.given and lower - upper > 3 * np.hypot(lower_se, upper_se) > 0:
         raise InputError(

@@ -1,5 +1,7 @@
 """Gather the findings that need the rows, or every host. Their words come afterwards."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpn._checks.attrition import Attrition
@@ -45,8 +47,12 @@ class Watch:
         ]
 
 
-def of_scores(cohort: Cohort, census: Census, encoder: Encoder, rows: Inspected) -> list[Finding]:
+def of_scores(cohort: Cohort, census: Census, encoder: Encoder, rows: Inspected, folds: Any) -> list[Finding]:
+    """`folds` holds the weight in each (repeat, fold, arm, cell), if that was needed."""
     findings, by = [], listing(map(quote, cohort.columns.by))
+    if cohort.request.method == "wald" and folds is not None:
+        sizes = folds.sum((2, 3))
+        findings += [found("warning", "uneven folds")] * bool(sizes.max() > 1.5 * sizes.min())
     if cohort.request.predictions is not None:
         errors = np.where(rows.block.x, rows.risks[:, 1], rows.risks[:, 0]) - rows.block.y
         squares, events, n = hosts.add((np.square(errors).sum(), rows.block.y.sum(), len(errors)))

@@ -76,6 +76,7 @@ _WORDS = {
         "Confounding remains: after weighting, the arms still differ in {terms}, on which the outcome "
         "depends in a way that the model missed. The answer may be wrong. Add such terms as covariates{also}."
     ),
+    "uneven folds": 'Folds differ much in size, yet method="wald" weighs them equally. Use method="score".',
     "exact predictions": "The predictions match the outcomes almost exactly. If they saw them, the answer is "
     "wrong.",
 }

@@ -1,5 +1,6 @@
-"""All that the warnings are worked out from, once a run is over."""
+"""What is left of a run on rows. Warnings and diagnostics are worked out from it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,22 +8,24 @@ import numpy as np
 from jaxpn._checks.findings import Finding
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
-from jaxpn._cohort.request import Request
 from jaxpn._cohort.source import Columns
-from jaxpn._inference.bounds import Estimate
+from jaxpn._estimands.estimand import Estimand
 from jaxpn._steps.records import Plan
 
 
 class Run(NamedTuple):
-    request: Request
+    estimand: Estimand
+    settings: dict[str, Any]
     columns: Columns
     arms: tuple[str, str]  # control and treated, in the user's words
     census: Census
     encoder: Encoder
     plan: Plan
-    found: Estimate
-    evidence: list[Finding]
-    fold_totals: np.ndarray | None  # (repeat, fold, arm, cell)
-    effective_clusters: np.ndarray | None  # in each arm
+    trained: int  # people
+    outcome_models: Any
+    risks: np.ndarray | None  # of this host's rows, unless they were streamed
     clipping: dict[str, Any] | None
+    effective_clusters: np.ndarray | None  # in each arm
     intervals: list[np.ndarray] | None  # with covariates and without, if their estimates do not meet
+    evidence: list[Finding]
+    tally: Callable[[], dict[str, np.ndarray]]  # the sums behind the diagnostics

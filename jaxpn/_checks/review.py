@@ -18,30 +18,26 @@ class Review(NamedTuple):
     of_data: tuple[str, ...] = ()  # the warnings that hold for any estimand
 
 
-def review(run: Run) -> Review:
-    estimand, census, method = run.request.measure, run.census, run.request.method
-    gravities = "note", "reading", "warning", "doubt"
-    notes, read, warned, doubted = ([str(own) for own in run.evidence if own.gravity == g] for g in gravities)
-    doubted = [*doubts.of_blanks(run), *doubted, *doubts.of_overlap(run)]
-    warned = [
-        *read,
-        *cautions.of_rows(run),
-        *warned,
-        *cautions.of_covariates(run),
-        *cautions.of_clusters(run),
-    ]
-    refuted = [*doubts.of_range(run), *doubts.of_contradiction(run)]
-    counts = estimand.by_event(census.effective_counts)
-    last = [*cautions.of_estimate(run.found, counts, method)]
-    last += cautions.of_table(counts, estimand, method) if census.is_simple and not run.plan.adjusted else ()
-    notes += [
-        *run.encoder.notes,
-        *cautions.notes(estimand, run.found, run.clipping["rows"] if run.clipping else 0),
-    ]
-    flags = bool(counts.min() < cautions.FEW_EVENTS), bool(doubted or refuted)
-    return Review([*doubted, *refuted, *warned, *last], notes, *flags, (*doubted, *warned))
+def review(estimand: Estimand, found: Estimate, counts: np.ndarray, method: str, run: Run | None) -> Review:
+    """Of a run on rows, or without one of a table. `counts` are over (arm, event)."""
+    counts = estimand.by_event(run.census.effective_counts) if run else counts
+    last, is_sparse = (
+        list(cautions.of_estimate(found, counts, method)),
+        bool(counts.min() < cautions.FEW_EVENTS),
+    )
+    if run is None or (run.census.is_simple and not run.plan.adjusted):
+        last += cautions.of_table(counts, estimand, method)
+    if run is None:
+        return Review(last, list(cautions.notes(estimand, found)), is_sparse)
 
+    def said(gravity: str) -> list[str]:
+        return [str(finding) for finding in run.evidence if finding.gravity == gravity]
 
-def review_table(estimand: Estimand, found: Estimate, counts: np.ndarray, method: str) -> Review:
-    warnings = [*cautions.of_estimate(found, counts, method), *cautions.of_table(counts, estimand, method)]
-    return Review(warnings, list(cautions.notes(estimand, found)), bool(counts.min() < cautions.FEW_EVENTS))
+    doubted = [*doubts.of_blanks(run), *said("doubt"), *doubts.of_overlap(run)]
+    refuted = [*doubts.of_range(run, found), *doubts.of_contradiction(run)]
+    warned = [*said("reading"), *cautions.of_rows(run), *said("warning")]
+    warned += [*cautions.of_covariates(run), *cautions.of_clusters(run)]
+    notes = [*said("note"), *run.encoder.notes, *cautions.notes(estimand, found, run.clipping)]
+    return Review(
+        [*doubted, *refuted, *warned, *last], notes, is_sparse, bool(doubted or refuted), (*doubted, *warned)
+    )

@@ -1,9 +1,6 @@
 """One analysis from end to end."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +8,8 @@ import numpy as np
 from jaxpn._checks import diagnostics
 from jaxpn._checks.evidence import Watch, of_scores
 from jaxpn._checks.record import Run
-from jaxpn._checks.review import Review, review, review_table
-from jaxpn._coding.encoder import Encoder
-from jaxpn._cohort.census import Census, take_census
+from jaxpn._checks.review import Review, review
+from jaxpn._cohort.census import take_census
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.sample import draw_sample
 from jaxpn._engine import programs
@@ -24,40 +20,24 @@ from jaxpn._runtime import hosts
 from jaxpn._runtime.progress import progress
 from jaxpn._runtime.settings import local_devices, running
 from jaxpn._steps.merge import clusters_of
-from jaxpn._steps.records import Plan
 from jaxpn.learners._choice import as_learner
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """What is kept of an analysis of rows."""
-
-    census: Census
-    plan: Plan
-    encoder: Encoder
-    outcome_models: Any
-    trained: int  # people
-    risks: np.ndarray | None
-    clipping: dict[str, Any] | None
-    tally: Callable[[], dict[str, np.ndarray]]  # the sums behind the diagnostics
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(NamedTuple):
     estimand: Estimand
     found: Estimate
     counts: np.ndarray  # (arm, event)
     review: Review
-    fit: Fit | None = None  # None for a table of counts
+    run: Run | None = None  # None for a table of counts
     adjusted: bool = False  # risks were fitted or given
 
     @property
     def is_corrected(self) -> bool:
-        return self.fit is not None and self.fit.census.assignment != "randomized"
+        return self.run is not None and self.run.census.assignment != "randomized"
 
 
 def analyse(cohort: Cohort) -> Analysis:
-    request = cohort.request
+    request, estimand = cohort.request, cohort.request.measure
     devices, learner = hosts.privately(lambda: local_devices(request.device)), as_learner(request.learner)
     with running(devices[0]):
         with progress("Reading"):
@@ -74,39 +54,36 @@ def analyse(cohort: Cohort) -> Analysis:
             jax.block_until_ready(fitted)
         with progress("Scoring", int(census.rows_by_host[jax.process_index()])) as advance:
             merged, inspected, risks = runner.score(fitted, advance)
-        clusters, effective = clusters_of(merged)
+        clusters, effective_clusters = clusters_of(merged)
         found = runner.conclude(fitted, merged.sums, clusters)
-        evidence += of_scores(cohort, census, sample.encoder, inspected)
-        intervals = _disjoint_intervals(found, request.level)
-
-    clipping = {"limits": clip.tolist(), "rows": float(merged.clipped.mean())} if plan.estimated else None
-    run = Run(
-        request,
-        cohort.columns,
-        (cohort.arm.zero, cohort.arm.one),
-        census,
-        sample.encoder,
-        plan,
-        found,
-        evidence,
-        runner.arms,
-        effective,
-        clipping,
-        intervals,
-    )
-    tally: Callable[[], Any] = partial(diagnostics.tally, inspected, census, clip)
-    if jax.process_count() > 1:  # it cannot wait until one host alone asks for it
-        tally = partial(dict, hosts.add(tally()))
-    trained = 0 if plan.learner is None else sample.people
-    fit = Fit(census, plan, sample.encoder, fitted.models.outcome, trained, risks, clipping, tally)
+        run = Run(
+            estimand=estimand,
+            settings=request.settings(),
+            columns=cohort.columns,
+            arms=(cohort.arm.zero, cohort.arm.one),
+            census=census,
+            encoder=sample.encoder,
+            plan=plan,
+            trained=0 if plan.learner is None else sample.people,
+            outcome_models=fitted.models.outcome,
+            risks=risks,
+            clipping={"limits": clip.tolist(), "rows": float(merged.clipped.mean())}
+            if plan.estimated
+            else None,
+            effective_clusters=effective_clusters,
+            intervals=_disjoint_intervals(found, request.level),
+            evidence=evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
+            tally=diagnostics.deferred(inspected, census, clip),
+        )
+    counts = estimand.by_event(census.counts)
     return Analysis(
-        request.measure, found, request.measure.by_event(census.counts), review(run), fit, plan.adjusted
+        estimand, found, counts, review(estimand, found, counts, request.method, run), run, plan.adjusted
     )
 
 
 def analyse_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Analysis:
     found = jax.device_get(programs.conclude_table(counts.astype(float), estimand.pieces(), method=method))
-    return Analysis(estimand, found, counts, review_table(estimand, found, counts, method))
+    return Analysis(estimand, found, counts, review(estimand, found, counts, method, None))
 
 
 def _disjoint_intervals(found: Estimate, level: float) -> list[np.ndarray] | None:

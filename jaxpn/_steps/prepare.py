@@ -32,9 +32,9 @@ def default_repeats(n: int, method: str) -> int:
     )
 
 
-def plan(learner: Learner | None, trained: int, width: int, asked: Plan) -> Plan:
+def plan(learner: Learner, trained: int, width: int, asked: Plan) -> Plan:
     """What was `asked`, once it is known that the fit has `trained` people and `width` columns."""
-    if learner is None or not width or (asked.given and not asked.estimated):
+    if not width or (asked.given and not asked.estimated):
         return asked._replace(method=asked.method if asked.given else "score", repeats=1, estimated=False)
     learner = for_observational(learner, trained, width) if asked.estimated else learner
     return asked._replace(learner=learner, repeats=1 if asked.given else asked.repeats)
