@@ -33,7 +33,7 @@ class Pieces(NamedTuple):
     population: Any  # (2,) each arm's part in those whom it is about
     is_ratio: Any  # of two binomial risks
     direction: Any  # the sign with which the average effect moves the lower bound
-    tilted: Any = False  # the population is an arm that differs from everyone, so the propensity weighs in
+    tilted: Any = False  # the arms hold different people, so a population of one arm differs from everyone
     estimated: Any = False  # the propensity is from the data, so the scores must be orthogonal to it too
 
     @property
@@ -76,7 +76,8 @@ class Estimand:
 
     def pieces(self, varies: bool = False, estimated: bool = False) -> Pieces:
         """Under a propensity that `varies` between rows, and may be `estimated`."""
-        return self._pieces._replace(tilted=varies and self.arm is not None, estimated=estimated)
+        # Copies, because JAX remembers an array that it has narrowed to float32, even under x64.
+        return Pieces(*map(np.array, self._pieces[:-2]), varies, estimated)  # type: ignore[call-arg]
 
     @cached_property
     def tables(self) -> np.ndarray:

@@ -235,7 +235,7 @@ SPOILED = np.arange(403) == 9
         ({"y": DATA["fold"]}, {}, "outcome 'y' is not coded 0/1.*event="),
         ({"x": np.ones(403)}, {}, "control arm is empty.*Check"),
         ({"y": np.where(DATA["x"], np.nan, DATA["y"])}, {}, "treated arm is empty"),
-        ({"y": DATA["y"] * (1 - DATA["x"])}, {}, "no exposed cases: no row has x = 1 and y = 1.*Check"),
+        ({"y": DATA["y"] * (1 - DATA["x"])}, {}, "no exposed cases.*those with x = 1 who had y = 1.*Check"),
         ({"v1": np.where(SPOILED, np.inf, 0)}, {}, "'v1' has an infinite value in row 10.*Correct"),
         ({"y": np.where(SPOILED, np.nan, DATA["y"])}, {"missing": "error"}, "'y' is missing in row 10"),
         ({}, {"folds": 300}, "folds=300 is too many.*Lower"),
