@@ -1,5 +1,6 @@
 """The commands and their flags, which carry the names of the Python arguments."""
 
+import inspect
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,6 +55,12 @@ def _analyses() -> Any:
 
     analyses.use_cache()
     return analyses
+
+
+def _taken_by(function: Any, flags: dict[str, Any], but: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The flags that are arguments of `function`."""
+    names = inspect.signature(function).parameters
+    return {name: flags[name] for name in names if name in flags and name not in but}
 
 
 def _values(texts: Texts) -> Any:
@@ -167,22 +174,7 @@ def estimate(
     if not listed(outcome):
         raise InputError("--outcome is empty. Name the column of the outcome.")
     flags = locals()
-    reading = (
-        "format",
-        "sheet",
-        "encoding",
-        "delimiter",
-        "decimal",
-        "thousands",
-        "header_row",
-        "date_order",
-    )
-    as_given = ("treatment", "missing", "measure", "method", "learner", "repeats", "seed", "level", "cluster")
-    options = {
-        name: flags[name]
-        for name in (*as_given, "weights", "frequency", "simultaneous", "training_rows", "device")
-    }
-    options |= {name: _values(flags[name]) for name in ("treated", "control", "event")}
+    options = {name: _values(flags[name]) for name in ("treated", "control", "event")}
     options |= {"covariates": listed(covariates), "categorical": listed(categorical)}
     options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
     options["strata"] = listed(strata)
@@ -190,7 +182,8 @@ def estimate(
     with clusters.joined(peers) as reports:
         analyses = _analyses()
         outputs = analyses.Outputs(json, *((report, table) if reports else ()))
-        how_to_read = {name: flags[name] for name in reading}
+        how_to_read = _taken_by(jaxpn.read, flags, but=ColumnFlags._fields)
+        options = _taken_by(jaxpn.estimate, flags, but=("outcome", *ColumnFlags._fields)) | options
         columns = ColumnFlags(where or [], na or [], by or [], listed(as_written))
         delivery = analyses.analyse_files(
             files, listed(outcome), how_to_read, columns, options, outputs, predict
@@ -278,21 +271,9 @@ def simulate(
     flags, risks = locals(), (control_risk, treated_risk)
     if risks != (None, None) and (None in risks or design):
         raise InputError("Give either --design, or both --control-risk and --treated-risk.")
-    names = (
-        "n",
-        "replications",
-        "threshold",
-        "measure",
-        "method",
-        "learner",
-        "folds",
-        "repeats",
-        "seed",
-        "level",
-    )
     study = jaxpn.simulate(
         (design or "paper") if None in risks else risks,
         lam=[_number_or_name(text, float) for text in listed(lam)] or (0.0, 1.0),
-        **{name: flags[name] for name in (*names, "checkpoint", "device")},
+        **_taken_by(jaxpn.simulate, flags, but=("design", "lam")),
     )
     print(as_json(study.to_dict()) if json else study)

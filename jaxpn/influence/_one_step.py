@@ -79,25 +79,11 @@ def one_step(
     >>> round(one_step(effect, data, treatment="x", outcome="y").estimate, 1)
     0.6
     """
+    arguments = {name: value for name, value in locals().items() if name not in ("functional", "level")}
     from jaxpn._answers.estimate import cross_fitted  # on demand, so that `derive` does not load the learners
 
     level = check_level(level)
-    fit = cross_fitted(
-        data,
-        treatment=treatment,
-        outcome=outcome,
-        covariates=covariates,
-        treated=treated,
-        control=control,
-        event=event,
-        categorical=categorical,
-        missing=missing,
-        learner=learner,
-        folds=folds,
-        seed=seed,
-        propensity=propensity,
-        predictions=predictions,
-    )
+    fit = cross_fitted(**arguments)
     n = len(fit.x)
     model = _model(propensity)
     rate = np.mean(fit.x, dtype=np.float64) if model == "randomized" else fit.propensity
