@@ -2,10 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from html import escape
 from typing import Any
+
+from jaxpn._report.text import columns
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,7 @@ class Row:
         return "pass" if self.passed else "FAIL" if self.required else "note"
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "error": finite_or_none(self.error),
-            "tolerance": self.tolerance,
-            "passed": self.passed,
-            "required": self.required,
-            "detail": self.detail,
-        }
+        return asdict(self) | {"error": finite_or_none(self.error), "passed": self.passed}
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +72,7 @@ class Report:
         return {row.name: row for row in self.rows}[name]
 
     def __repr__(self) -> str:
-        return f"{textwrap.fill(self._headline(), 100)}\n\n{text_table(self._cells())}"
+        return f"{textwrap.fill(self._headline(), 100)}\n\n{columns(self._cells())}"
 
     def _repr_html_(self) -> str:
         lines = (
@@ -93,11 +87,6 @@ class Report:
     def _cells(self) -> list[tuple[str, ...]]:
         body = [(r.name, f"{r.error:.1e}", f"{r.tolerance:.0e}", r.status, r.detail) for r in self.rows]
         return [("check", "error", "limit", "result", ""), *body]
-
-
-def text_table(cells: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
 
 
 def finite_or_none(value: float | None) -> float | None:

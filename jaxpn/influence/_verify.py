@@ -16,6 +16,7 @@ from jaxpn._errors import InputError
 from jaxpn._estimands.causation import MEASURES, Causation
 from jaxpn._estimands.estimand import Estimand, Pieces
 from jaxpn._inference import bounds, scores, sums
+from jaxpn._report.text import columns
 from jaxpn._runtime.settings import running
 from jaxpn._steps import prepare
 from jaxpn.influence import _definitions
@@ -23,7 +24,7 @@ from jaxpn.influence._check import generator
 from jaxpn.influence._definitions import Design, Question
 from jaxpn.influence._joint import frechet, joint_law
 from jaxpn.influence._models import Model, project
-from jaxpn.influence._report import finite_or_none, text_table
+from jaxpn.influence._report import finite_or_none
 
 TOLERANCE = 1e-10
 _STRATA = 6
@@ -101,7 +102,7 @@ class Verification:
             f"{'Passed' if self.passed else 'Failed'}: {passes} of {len(self.comparisons)} checks agree with "
             f"the definitions to {TOLERANCE:g}.\nThey cover {len({row.measure for row in self.comparisons})} "
             f"measures on {self.laws} random laws for each design (seed {self.seed}), and the paper's "
-            f"design.\n\n{text_table(cells)}"
+            f"design.\n\n{columns(cells)}"
         )
 
 
@@ -206,14 +207,14 @@ def _production(prob: Array, sampled: Array, design: Design, pieces: Pieces) -> 
     plain = rows._replace(
         chances=[jnp.where(design.estimated, *pair) for pair in zip(chances, crude, strict=True)]
     )
-    columns = weight * jnp.stack(sums.score_columns(rows, plain, scores.rules(chances, pieces), pieces))
-    terms, mean = bounds.Terms.of(pieces), columns @ sampled.ravel()
+    scored = weight * jnp.stack(sums.score_columns(rows, plain, scores.rules(chances, pieces), pieces))
+    terms, mean = bounds.Terms.of(pieces), scored @ sampled.ravel()
     each = jnp.concatenate(
         [terms.ruled, terms.fitted[0, :1], bounds.best_piece(terms.plain, mean, pieces)[1]]
     )
     values, influences = bounds.ratio(each, mean)
     is_upper = np.array(["upper" in name for name in _TITLES])
-    influences = (np.where(is_upper, -1, 1)[:, None] * influences @ columns).reshape(-1, *prob.shape)
+    influences = (np.where(is_upper, -1, 1)[:, None] * influences @ scored).reshape(-1, *prob.shape)
     return jnp.where(is_upper, 1 - values, values), influences
 
 
