@@ -59,11 +59,10 @@ class Learner(Protocol):
 class BuiltIn:
     """Marks a learner that sums through `total`, so that it can train on sharded rows."""
 
-    _traceable = True
-
 
 def is_traceable(learner: Learner | None) -> bool:
-    return getattr(learner, "_traceable", True)
+    members = getattr(learner, "learners", ()) if isinstance(learner, BuiltIn) else ()
+    return getattr(learner, "_traceable", True) and all(map(is_traceable, members))
 
 
 def is_thin(learner: Learner) -> bool:

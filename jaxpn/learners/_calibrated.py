@@ -8,16 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn.learners._base import (
-    BuiltIn,
-    Learner,
-    Params,
-    Rows,
-    fit_each,
-    is_traceable,
-    squared_weights,
-    total,
-)
+from jaxpn.learners._base import BuiltIn, Learner, Params, Rows, fit_each, squared_weights, total
 from jaxpn.learners._linear import Logistic
 from jaxpn.learners._stack import cross_validate
 
@@ -44,10 +35,6 @@ class Calibrated(BuiltIn):
     @property
     def learners(self) -> tuple[Learner]:
         return (self.learner,)
-
-    @property
-    def _traceable(self) -> bool:  # type: ignore[override]
-        return is_traceable(self.learner)
 
     def fit(self, key: Array, rows: Rows) -> CalibratedParams:
         (inner,), risks, judged = cross_validate(self.learners, key, rows, _INNER_FOLDS)

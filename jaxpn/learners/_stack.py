@@ -40,10 +40,6 @@ class Blend(BuiltIn):
     learners: Sequence[Any]
     folds: int = 3
 
-    @property
-    def _traceable(self) -> bool:  # type: ignore[override]
-        return all(map(is_traceable, self.learners))
-
     def _handicaps(self) -> np.ndarray:
         """What each member's weight costs, in units of the error variance of one row."""
         return np.zeros(len(self.learners), np.float32)
