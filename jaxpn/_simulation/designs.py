@@ -150,37 +150,33 @@ def _benefits(v: Array) -> Array:
     return (v[:, 2] > 0.3) == (v[:, 6] > -0.2)
 
 
-def _design(name: str, control: Any, treated: Any, **rest: Any) -> Design:
-    return Design(control, treated, name=name, **rest)
-
-
 DESIGNS = {
     design.name: design
     for design in (
-        _design("paper", _paper_control, _paper_treated),
-        _design("null", _paper_control, _paper_control),
-        _design("flat-null", 0.3, 0.3),
-        _design(
-            "half-null",
+        Design(_paper_control, _paper_treated, name="paper"),
+        Design(_paper_control, _paper_control, name="null"),
+        Design(0.3, 0.3, name="flat-null"),
+        Design(
             lambda v: expit(-0.5 + v[:, 1]),
             lambda v: expit(-0.5 + v[:, 1] + 3 * jnp.maximum(v[:, 0], 0)),
+            name="half-null",
         ),
-        _design("upper-tie", lambda v: expit(-1 - v[:, 1]), lambda v: expit(1 + v[:, 1])),
-        _design("constant", 0.19, 0.36),
-        _design("rare", lambda v: expit(-3.5 + v[:, 1]), lambda v: expit(-2.5 + v[:, 0] + v[:, 1])),
-        _design("near-one", 0.01, lambda v: expit(v[:, 0])),
-        _design(
-            "interaction",
+        Design(lambda v: expit(-1 - v[:, 1]), lambda v: expit(1 + v[:, 1]), name="upper-tie"),
+        Design(0.19, 0.36, name="constant"),
+        Design(lambda v: expit(-3.5 + v[:, 1]), lambda v: expit(-2.5 + v[:, 0] + v[:, 1]), name="rare"),
+        Design(0.01, lambda v: expit(v[:, 0]), name="near-one"),
+        Design(
             lambda v: expit(-0.5 - 4 * v[:, 0] * v[:, 1]),
             lambda v: expit(0.3 + 4 * v[:, 0] * v[:, 1]),
+            name="interaction",
         ),
-        _design("unequal", _paper_control, _paper_treated, p=0.2),
-        _design("noise", 0.19, 0.36, covariates=10),
-        _design(
-            "thresholds",
+        Design(_paper_control, _paper_treated, p=0.2, name="unequal"),
+        Design(0.19, 0.36, covariates=10, name="noise"),
+        Design(
             lambda v: jnp.where(_benefits(v), 0.2, 0.55),
             lambda v: jnp.where(_benefits(v), 0.6, 0.25),
             covariates=10,
+            name="thresholds",
         ),
         _margin_violated("mild-violation", 0.1),
         _margin_violated("moderate-violation", 0.4),
