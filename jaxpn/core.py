@@ -178,20 +178,21 @@ def _numbered(key: Array, rows: _Rows) -> tuple[Block, Split, Array]:
     """The padded block, its split, and each arm's people. A row of weight 0 is padding too."""
     n, x = len(rows.x), (rows.x > 0).astype(jnp.int32)
     weight = jnp.ones(n) if rows.weights is None else rows.weights.astype(float)
-    used, v = weight > 0, rows.v
-    people = jnp.stack([(used & (x == arm)).sum(dtype=jnp.int32) for arm in (0, 1)])
+    used, v = None if rows.weights is None else weight > 0, rows.v
+    people = jnp.stack([(x == arm).sum(dtype=jnp.int32, where=used) for arm in (0, 1)])
     unit, sizes = jnp.maximum(prepare.row_units(x, 0, people[0], used), 0), people
     if rows.cluster is not None:
         codes = jnp.unique(rows.cluster, size=n, return_inverse=True)[1]
-        present = prepare.add_at(jnp.zeros((2, n), bool), n * x + codes, used)
+        present = prepare.add_at(jnp.zeros((2, n), bool), n * x + codes, weight > 0)
         units, sizes = prepare.cluster_units(present[0] + 2 * present[1])
         unit = units[codes]
     if v is not None:
-        inside = None if rows.weights is None else used[:, None]
+        inside = None if used is None else used[:, None]
         mean, spread = v.mean(0, where=inside), v.std(0, where=inside)
         v = (v - mean) / jnp.where(spread > 0, scale_of(mean, spread), 1)
+    weight = weight if used is None else weight / weight.mean(where=used)
     known = rows.propensity if rows.varies else jnp.zeros(n)
-    block = Block(v, x, rows.y.astype(float), weight / weight.sum() * people.sum(), unit, unit, known)
+    block = Block(v, x, rows.y.astype(float), weight, unit, unit, known)
     return jax.tree.map(_padded, block), prepare.split(jax.random.key_data(key), sizes), people
 
 
@@ -219,11 +220,14 @@ def _run(key: Array, rows: _Rows, pieces: Pieces, plan: Plan, method: str) -> Fi
     scored = score.score(
         split, block, models, computed, nuisance, **plan.static(*score.STATIC), clustered=clustered
     )
-    nothing = jax.tree.map(jnp.asarray, merge.nothing(plan, pieces, n if clustered else None))
+    clusters = None
+    simple: Any = not (rows.varies or plan.estimated or clustered)
+    if rows.weights is not None:
+        simple &= jnp.ptp(jnp.where(weight > 0, weight, weight.max())) == 0
     with jax.default_matmul_precision("highest"):
-        clusters = merge.clusters_of(merge.merge(nothing, block, scored))[0]
-        is_even = jnp.ptp(jnp.where(weight > 0, weight, weight.max())) == 0
-        simple = is_even & (not (rows.varies or plan.estimated or clustered))
+        if clustered:
+            nothing = jax.tree.map(jnp.asarray, merge.nothing(plan, pieces, n))
+            clusters = merge.clusters_of(merge.merge(nothing, block, scored))[0]
         bias = unseen_bias(models.treatment)
         found = summarize(
             scored.sums, arms, pieces, simple, clusters, bias, method=method, fitted=plan.adjusted

@@ -82,7 +82,7 @@ def analyse(cohort: Cohort) -> Analysis:
 
 
 def analyse_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Analysis:
-    found = jax.device_get(programs.conclude_table(counts.astype(float), estimand.pieces(), method=method))
+    found = programs.fetched(programs.conclude_table(counts.astype(float), estimand.pieces(), method=method))
     return Analysis(estimand, found, counts, review(estimand, found, counts, method, None))
 
 

@@ -50,6 +50,11 @@ def everywhere(tree: Any, mesh: Mesh) -> Any:
     return jax.device_put(tree, NamedSharding(mesh, Spec()))
 
 
+def fetched(tree: Any) -> Any:
+    """For many small arrays this is quicker than `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)
+
+
 def to_host(tree: Any) -> Any:
     """NumPy copies of arrays that every device holds whole."""
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)

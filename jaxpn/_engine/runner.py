@@ -123,7 +123,7 @@ class Runner:
 
     def conclude(self, fitted: Fitted, sums: Any, clusters: Any) -> Estimate:
         bias = float(unseen_bias(jax.device_get(fitted.models.treatment)))
-        found = jax.device_get(self._concluded(programs.conclude, sums, clusters, bias))
+        found = programs.fetched(self._concluded(programs.conclude, sums, clusters, bias))
         if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
             raise requirements.Unanswerable(
                 "The weights leave no exposed case to speak of. Check them, and the propensity."
@@ -166,8 +166,11 @@ class Runner:
         of_block, pending = self._scoring(programs.score, fitted), deque[Future[Any]]()
 
         def work(n: int, block: Block, given: Any) -> tuple[int, Block, Scored]:
-            return n, block, jax.device_get(of_block(block, given))
+            return n, block, programs.fetched(of_block(block, given))
 
+        if self.census.rows <= self._size and self._is_encoded:  # one block does not repay a thread
+            yield work(*next(self._blocks(True, fitted.fold)))
+            return
         # Two sharded programs at once could wait on each other, and a user's model may not be thread-safe.
         with ThreadPoolExecutor(2 if self._mesh is None and is_traceable(self.plan.learner) else 1) as pool:
             for block in self._blocks(True, fitted.fold):

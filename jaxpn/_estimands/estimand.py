@@ -5,6 +5,7 @@ A person shows one of K cells, with chance π_x(k | V) in arm x. A piece is a pa
 m/2)·π. The upper bound is 1 minus the lower bound of the complement.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,8 +27,8 @@ class Pieces(NamedTuple):
     treatment.
     """
 
-    numerators: Any  # (side, piece, form), the lower bound's and then the complement's
-    denominators: Any  # the same, with one piece if all share it
+    forms: Any  # (lower bound or complement, piece, numerator or denominator, form)
+    shared: Any  # the denominator's form, if every piece has the same; otherwise None
     informative: Any  # (side, piece); a numerator of zero says no more than clipping does
     events: Any  # (K - 1,)
     population: Any  # (2,) each arm's part in those whom it is about
@@ -41,19 +42,16 @@ class Pieces(NamedTuple):
         return self.events.shape[-1] + 1
 
     @property
-    def shares_denominator(self) -> bool:
-        return self.denominators.shape[1] == 1
-
-    @property
     def ranking(self) -> Any:
         """The forms whose greatest value picks a person's piece."""
-        return self.numerators if self.shares_denominator else self.numerators - self.denominators / 2
+        numerators = self.forms[:, :, 0]
+        return numerators - self.forms[:, :, 1] / 2 if self.shared is None else numerators
 
     def crude_denominator(self, totals: Any) -> Any:
         """The first piece's, at the rates of (..., arm, cell) totals."""
         sizes = totals.sum(-1, keepdims=True)
         rates = (totals[..., 1:] / (sizes + (sizes == 0))).reshape(*totals.shape[:-2], -1)
-        return self.denominators[0, 0, 0] + rates @ self.denominators[0, 0, 1:]
+        return self.forms[0, 0, 1, 0] + rates @ self.forms[0, 0, 1, 1:]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,7 +75,7 @@ class Estimand:
     def pieces(self, varies: bool = False, estimated: bool = False) -> Pieces:
         """Under a propensity that `varies` between rows, and may be `estimated`."""
         # Copies, because JAX remembers an array that it has narrowed to float32, even under x64.
-        return Pieces(*map(np.array, self._pieces[:-2]), varies, estimated)  # type: ignore[call-arg]
+        return copy.deepcopy(self._pieces)._replace(tilted=varies, estimated=estimated)
 
     @cached_property
     def tables(self) -> np.ndarray:
@@ -92,10 +90,9 @@ class Estimand:
         slopes = self.tables[..., 1:] - first
         numerators, denominators = np.concatenate([first.sum(3), slopes.reshape(*slopes.shape[:3], -1)], -1)
         is_own = np.arange(numerators.shape[1]) < np.array([[len(self.lower)], [len(self.complement)]])
-        is_shared = (denominators == denominators[0, 0]).all()
         return Pieces(
-            numerators,
-            denominators[:, :1] if is_shared else denominators,
+            np.stack([numerators, denominators], axis=2),
+            denominators[0, 0] if (denominators == denominators[0, 0]).all() else None,
             numerators.any(-1) & is_own,
             events,
             np.ones(2) if self.arm is None else np.eye(2)[self.arm],
@@ -114,5 +111,4 @@ class Estimand:
         """The (numerator or denominator, side, n) values for people with known (n, 2 (K - 1)) chances."""
         pieces, forms = self._pieces, np.vstack([np.ones(len(chances)), chances.T])
         best = (pieces.ranking @ forms).argmax(1, keepdims=True)
-        both = np.broadcast_arrays(pieces.numerators @ forms, pieces.denominators @ forms)
-        return np.stack([np.take_along_axis(values, best, 1)[:, 0] for values in both])
+        return np.take_along_axis(np.moveaxis(pieces.forms @ forms, 2, 0), best[None], 2)[:, :, 0]

@@ -13,6 +13,8 @@ from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.score_test import ScoreTest
 from jaxpn._inference.sums import Columns, Sums
 
+_score_test = jax.jit(ScoreTest.of)  # like the helpers below, it is traced once for its several uses
+
 
 class Bounds(NamedTuple):
     """Estimated (lower, upper) bounds before clipping, and what their intervals need."""
@@ -53,12 +55,13 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Pieces) -> "Terms":
-        columns, forms = Columns.of(pieces), _forms(pieces)
-        fitted, plain = (_dot(forms[..., None, :], own.T) for own in (columns.fitted, columns.plain))
-        denominators = fitted[:, 0, 1] if pieces.shares_denominator else columns.ruled[2:]
+        columns, forms = Columns.of(pieces), pieces.forms[..., None, :]
+        fitted, plain = (_dot(forms, own.T) for own in (columns.fitted, columns.plain))
+        denominators = columns.ruled[2:] if pieces.shared is None else fitted[:, 0, 1]
         return cls(jnp.stack([columns.ruled[:2], denominators], axis=1), fitted, plain)
 
 
+@jax.jit
 def ratio(terms: Array, mean: Array) -> tuple[Array, Array]:
     """A ratio of two means, which is NaN without a positive denominator, and its influence function."""
     numerator, denominator = jnp.unstack(terms, axis=-2)
@@ -116,8 +119,8 @@ def summarize(
             )
         if method == "score":
             spread = _dot(_dot(own[:, :, None], covariance)[:, :, None], own[:, None])
-            design = design_effect, units.arm_df, exact, bias
-            test = ScoreTest.of(_dot(own, mean), spread, own_cells, _forms(pieces), pieces, *design)
+            design = design_effect, units.arm_df, jnp.asarray(exact), bias
+            test = _score_test(_dot(own, mean), spread, own_cells, pieces, *design)
         return Bounds(as_bounds(sides), _sqrt(variance), df, test, no_tie)
 
     everyone, (chosen, plain) = cells[0].sum(0), best_piece(terms.plain, mean, pieces)
@@ -139,11 +142,6 @@ def summarize(
     risks = _dot(Columns.of(pieces).plain[1:].reshape(2, pieces.cells - 1, -1).mT, pieces.events)
     risk_covariance = _dot(_dot(risks[:, None], covariance)[:, None], risks[None])
     return Estimate(bounds, no_covariates, monotone, _dot(risks, mean), risk_covariance, fell_back)
-
-
-def _forms(pieces: Pieces) -> Array:
-    """(side, piece, numerator or denominator, form)."""
-    return jnp.stack(jnp.broadcast_arrays(pieces.numerators, pieces.denominators), axis=2)
 
 
 def _ties(each: Array, best: Array, mean: Array, covariance: Array, everyone: Array, pieces: Pieces) -> Array:
@@ -180,7 +178,7 @@ def _algorithm_1(
     """The mean over folds of each fold's mean of Theorem 1's ψ, and the paper's variance, for one split."""
     plug_in = sums.plug_in[:, 1:] / sums.plug_in[:, :1]
     scale = plug_in[:, 2:]
-    if pieces.shares_denominator:
+    if pieces.shared is not None:
         # A fold that holds every case has no μ11 to divide by; it borrows the whole sample's.
         training, whole = (pieces.crude_denominator(own) for own in (arms.sum(0) - arms, arms.sum(0)))
         scale = jnp.where(training > 0, training, whole)[:, None]
@@ -193,10 +191,12 @@ def _algorithm_1(
     return sides, (squares * share / fold_size**2).mean(0)
 
 
+@jax.jit
 def _dot(left: ArrayLike, right: ArrayLike) -> Array:
     return jnp.multiply(left, right).sum(-1)
 
 
+@jax.jit
 def _variance(coefficients: Array, covariance: Array) -> Array:
     """The quadratic form, with what is only rounding error set to exactly zero."""
     pairs, covariance = jnp.broadcast_arrays(coefficients[..., None] * coefficients[..., None, :], covariance)
@@ -204,6 +204,7 @@ def _variance(coefficients: Array, covariance: Array) -> Array:
     return jnp.where(value <= 32 * jnp.finfo(value.dtype).eps * magnitude, 0, value)
 
 
+@jax.jit
 def _sqrt(variance: Array) -> Array:
     """A square root whose gradient at zero is zero, not NaN."""
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

@@ -91,25 +91,31 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
     outward = jnp.array([-1, 1], raw.dtype)
     huge, error, tie = jnp.full_like(level, _HUGE_GAP), 1 - level, jnp.broadcast_to(bounds.tie, 2)
 
-    # One loop over the four critical values compiles the search once. They are the one-sided, the two-sided,
+    # One loop over the four critical values compiles the search once. They are the two-sided, the one-sided,
     # one that stays away from zero and serves to read off standard errors, and Imbens and Manski's.
     def solve(carry: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
         previous, previous_z = carry
         read_off = outward * (previous - raw) / previous_z
         cut_short = (previous <= 0) | (previous >= 1)
         se = jnp.where(cut_short, jnp.maximum(read_off, bounds.se), read_off)
-        distance = jax.lax.select_n(stage, huge, 0 * huge, huge, _distance(raw[1] - raw[0], se.max()))
-        z = _quantile(distance, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
+        distance = jax.lax.select_n(stage, 0 * huge, huge, huge, _distance(raw[1] - raw[0], se.max()))
+        z = _quantile(
+            jnp.full(2, distance), jnp.full(2, jnp.where(stage == 2, jnp.minimum(error, 0.25), error))
+        )
         shared = _quantile(jnp.full(2, huge), _tail(z) / (1 + tie))  # Bonferroni's
         critical = to_student(jnp.where(tie > 0, shared, z), _df(bounds))
-        found = (
-            raw + outward * critical * bounds.se
-            if bounds.test is None
-            else as_bounds(score_limits(bounds.test, critical))
-        )
+        if bounds.test is None:
+            found = raw + outward * critical * bounds.se
+        else:  # at any usual level the third is the second again
+            is_repeat = (stage == 2) & (error <= 0.25)
+            found = jax.lax.cond(
+                is_repeat, lambda: previous, lambda: as_bounds(score_limits(bounds.test, critical))
+            )
         return (found, jnp.maximum(z, 0.5)), found
 
-    one_sided, whole_set, _, interval = jax.lax.scan(solve, (raw, huge), jnp.arange(4, dtype=np.int32))[1]
+    whole_set, one_sided, _, interval = jax.lax.scan(
+        solve, (raw, jnp.full(2, huge)), jnp.arange(4, dtype=np.int32)
+    )[1]
 
     def finish(ends: Array) -> Array:
         # Where the estimates cross, reach over both, so that the interval is never empty.

@@ -49,17 +49,13 @@ class ScoreTest(NamedTuple):
         mean: Array,
         covariance: Array,
         cells: Array,
-        forms: Array,
         pieces: Pieces,
         design_effect: Array,
         df: Array,
         exact: ArrayLike,
         bias: ArrayLike,
     ) -> "ScoreTest":
-        """From `Sums.cells`, and `forms` over (side, piece, numerator or denominator, form).
-
-        The average effect may be too high by `bias` standard errors.
-        """
+        """From `Sums.cells`. The average effect may be too high by `bias` standard errors."""
         targets = cells[:, :, -1].sum(-1)
         target = targets[0].sum()
         groups = _heaviest_sizes(cells[:, :, :-1].reshape(*cells.shape[:2], 2, pieces.cells + 1, -1))
@@ -74,7 +70,9 @@ class ScoreTest(NamedTuple):
             (targets / target)[..., None, None] * weight / jnp.maximum(weight.sum(-1, keepdims=True), 1e-30)
         )
         step = weight / target / jnp.maximum(size, 1e-30)
-        slopes = forms[..., 1:].reshape(*forms.shape[:3], 2, -1).transpose(0, 2, 4, 1, 3)[..., None]
+        slopes = (
+            pieces.forms[..., 1:].reshape(*pieces.forms.shape[:3], 2, -1).transpose(0, 2, 4, 1, 3)[..., None]
+        )
 
         arms = groups[0].sum((0, 3))
         fewest = jnp.minimum(arms[:, 1:-1].min(1), arms[:, 0] - arms[:, 1:-1].sum(1))

@@ -66,8 +66,8 @@ def rules(chances: Sequence[Array], pieces: Pieces) -> list[Array]:
 def ruled(terms: Sequence[Any], rule: Sequence[Array], pieces: Pieces) -> list[Array]:
     """The chosen pieces' forms of `terms`: both numerators, then both denominators unless they are shared."""
     columns = []
-    for forms in [pieces.numerators] + [pieces.denominators] * (not pieces.shares_denominator):
-        for (column, *later), piece in zip(_values(forms, terms), rule, strict=True):
+    for part in range(1 + (pieces.shared is None)):
+        for (column, *later), piece in zip(_values(pieces.forms[:, :, part], terms), rule, strict=True):
             for index, value in enumerate(later, 1):
                 column = jnp.where(piece == index, value, column)
             columns.append(column)

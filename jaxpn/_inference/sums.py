@@ -36,8 +36,8 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Pieces) -> "Columns":
-        form = pieces.numerators.shape[-1]
-        unit = np.eye(2 * form - 1 + (2 if pieces.shares_denominator else 4), dtype=np.float32)
+        form = pieces.forms.shape[-1]
+        unit = np.eye(2 * form - 1 + (4 if pieces.shared is None else 2), dtype=np.float32)
         return cls(unit[:form], unit[[0, *range(form, 2 * form - 1)]], unit[2 * form - 1 :])
 
 
