@@ -49,7 +49,8 @@ def bounds(sampled: Array, question: Question, design: Design) -> dict[str, Arra
     rates = ((tilt[:, None] / assigned)[..., None] * prob).sum(0)
     overall = jnp.where(design.estimated, jnp.tensordot(people, chances, 1), rates)
     each = jnp.divide(*(question.tables * overall / overall.sum(1, keepdims=True)).sum((3, 4)))
-    plain = jnp.where(question.tables[0].any((2, 3)), each, -jnp.inf)
+    corners = question.tables[0, :, :, 0, :, None] + question.tables[0, :, :, 1, None]
+    plain = jnp.where(corners.any((2, 3)), each, -jnp.inf)  # a piece that is always zero is left to clipping
     plain = jnp.take_along_axis(each, plain.argmax(1, keepdims=True), 1)[:, 0]
     return {
         "lower": sides[0],
