@@ -82,6 +82,8 @@ def estimate(
     `propensity` is the known chance of treatment, one number or one per row, or "estimate"; by default it is
     the treated share. `weights` are sampling weights, and `cluster` holds whole numbers. The other keywords
     are those of `jaxpn.estimate`, and are static. The key `jax.random.key(s)` gives the folds of `seed=s`.
+    Rows of weight 0 count for nothing but keep their places, so a network draws other minibatches than it
+    does in `jaxpn.estimate`, which drops them.
     """
     v = jnp.asarray(v, float)
     estimated = isinstance(propensity, str) and bool(check_choice("propensity", propensity, ("estimate",)))
