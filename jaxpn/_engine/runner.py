@@ -77,13 +77,15 @@ class Runner:
         self.nuisance = prepare.nuisance(plan, self.pieces, *totals, census.rate, census.varies, self.arms)
 
     def compile_ahead(self) -> None:
-        """On shapes alone. The small programs come first, to compile while the fit is traced."""
-        if not self._predicts or len(self._devices) * jax.process_count() > 1:
+        """On shapes alone. The small programs come first, to compile while the others are traced."""
+        if len(self._devices) * jax.process_count() > 1:
             return
         sums, one = merge.nothing(self.plan, self.pieces, None).sums, np.ones(())
         clusters = None if self._clusters is None else Clusters(sums.gram, sums.size, one, one)
         found = self._concluded(programs.conclude.ahead, sums, clusters, 0.0)
         programs.infer.ahead(found.bounds, self.cohort.request.level, 0.5)
+        if not self._predicts:
+            return
         fitted = self._fitted(programs.fit.ahead, None)
         block = jax.tree.map(lambda a: np.broadcast_to(a[:1], (self._size, *a.shape[1:])), self.sample.block)
         self._scoring(programs.score.ahead, fitted)(block, np.broadcast_to(0.0, (self._size, 2)))
