@@ -14,7 +14,7 @@ from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.request import Request
 from jaxpn._cohort.requirements import Unanswerable
-from jaxpn._cohort.source import Source
+from jaxpn._cohort.source import open_sources
 from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
@@ -171,7 +171,7 @@ def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
     first, *others = hosts.gather(request.settings)
     for name in (name for other in others for name in first if other[name] != first[name]):
         raise InputError(f"The processes disagree on {name}=. Give every process the same arguments.")
-    return Cohort(take_survey(Source(data, request), request), request)
+    return Cohort(take_survey(open_sources(data, [request])[0], request), request)
 
 
 def _result(cohort: Cohort, analysis: Analysis) -> Result:

@@ -12,6 +12,7 @@ from jaxpn._cohort.census import Census
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import Stride
 from jaxpn._errors import InputError
+from jaxpn._files.parquet_stream import copies
 from jaxpn._runtime import hosts
 from jaxpn._table.column import Column, scalars
 from jaxpn._table.spelling import flag, listing, quote
@@ -60,7 +61,7 @@ class Inspection:
         """Those of the host that has the most."""
 
         def find() -> list[Finding]:
-            files = (found("doubt", "said", text=text) for text in self._cohort.source.copies())
+            files = (found("doubt", "said", text=text) for text in copies(self._cohort.source.paths))
             findings = [*[*files, *self._copied][:1], *self._far_values()]
             with suppress(InputError):  # a bad value in an unused column harms no answer
                 findings += self._of_unused_columns()

@@ -75,14 +75,14 @@ class Cohort:
     def glimpse(self, unused: list[str]) -> Batch | None:
         """The first batch, with these other columns too, read as codes."""
         asks = [(name, AS_CODES) for name in unused]
-        if not self.source.streamed:
+        if self.source.stream is None:
             batch = next(self.batches())
             return batch._replace(table=batch.table.asking(asks))
-        for (table, frequency), _ in self.survey.scope.chunks(
-            [*self.columns.names(), *unused], _GLIMPSED_ROWS
-        ):
-            return self._batch(Chunk(Rows(table.asking(asks), frequency), {}))
-        return None
+        head = self.source.stream.head([*self.columns.names(), *unused], _GLIMPSED_ROWS)
+        if head is None:
+            return None
+        table, frequency = self.survey.scope.narrow(self.source.asked(head)).rows
+        return self._batch(Chunk(Rows(table.asking(asks), frequency), {}))
 
     def _batch(self, chunk: Chunk) -> Batch:
         batch = self._coded(chunk)

@@ -31,17 +31,21 @@ class Scope:
         self._counts = source.columns.frequency if counted else None
         self._held: tuple[Table, Chunk] | None = None
 
-    def chunks(self, names: Iterable[str], rows: int | None = None) -> Iterator[Chunk]:
-        names = dict.fromkeys([*names, *(own.name for own in self.conditions), *filter(None, [self._counts])])
-        for table in self.source.chunks(names, rows):
+    def needs(self, names: Iterable[str]) -> list[str]:
+        """The named columns, and those that say which rows count."""
+        counts = filter(None, [self._counts])
+        return list(dict.fromkeys([*names, *(own.name for own in self.conditions), *counts]))
+
+    def chunks(self, names: Iterable[str]) -> Iterator[Chunk]:
+        for table in self.source.chunks(self.needs(names)):
             if self.source.streamed:
-                yield self._narrow(table)
+                yield self.narrow(table)
                 continue
             if self._held is None or self._held[0] is not table:
-                self._held = table, self._narrow(table)
+                self._held = table, self.narrow(table)
             yield self._held[1]
 
-    def _narrow(self, table: Table) -> Chunk:
+    def narrow(self, table: Table) -> Chunk:
         outside: dict[str, Rows] = {}
         for reason, rows in self._unmet(table):
             excluded, table = (table.narrowed(np.flatnonzero(own)) for own in (rows, ~rows))

@@ -1,8 +1,6 @@
-"""This host's rows: one table in memory, or Parquet files read a chunk at a time."""
+"""This host's rows: one table in memory, or files that are read a chunk at a time."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +10,10 @@ import xxhash
 
 from jaxpn._cohort.request import Request, is_array, is_name_pair
 from jaxpn._errors import InputError
-from jaxpn._files.parquet import parquet_chunks, parquet_files, parquet_names, parquet_rows
+from jaxpn._files.parquet import parquet_files, parquet_rows
+from jaxpn._files.parquet_stream import ParquetStream
 from jaxpn._files.reading import as_table
+from jaxpn._files.stream import Stream, Use
 from jaxpn._runtime import hosts
 from jaxpn._table.asking import Ask, missing_codes
 from jaxpn._table.spelling import quote
@@ -22,7 +22,6 @@ from jaxpn._table.table import Table
 STREAM_FROM_CELLS = 2**25  # rows x columns in use
 CHUNK_CELLS = 2**24
 CHUNK_ROWS = 2**20
-_FEWEST_COPIED_ROWS = 10  # fewer may agree by chance
 
 
 class Columns(NamedTuple):
@@ -49,26 +48,67 @@ class Columns(NamedTuple):
         )
 
 
+def open_sources(data: Any, requests: Sequence[Request]) -> list["Source"]:
+    """A source for each of some requests that differ in their outcome. They share what is read."""
+
+    def over(opened: Table | Stream) -> list[Source]:
+        return [Source(opened, request, data) for request in requests]
+
+    sources = hosts.privately(lambda: over(_opened(data, requests[0])))
+    if jax.process_count() > 1:
+        _share_out(sources[0])
+
+    def begin() -> list[Source]:
+        stream = sources[0].stream
+        whole = stream and stream.begin(_use(sources, requests[0]))
+        return sources if whole is None else over(whole)
+
+    return hosts.privately(begin)
+
+
+def _opened(data: Any, request: Request) -> Table | Stream:
+    if isinstance(data, Stream):
+        return data
+    if files := parquet_files(data):
+        cells = sum(map(parquet_rows, files)) * (2 + len(request.covariates))
+        if cells > STREAM_FROM_CELLS or jax.process_count() > 1:
+            return ParquetStream(files, ", ".join(Path(path).name for path in np.atleast_1d(data)))
+    return as_table(data)
+
+
+def _use(sources: list["Source"], request: Request) -> Use:
+    design = list(dict.fromkeys(name for own in sources for name in own.columns.names(covariates=False)))
+    covariates = [name for name in sources[0].columns.covariates if name not in design]
+    categorical = [name for name in map(sources[0].table.resolve, request.categorical) if name in covariates]
+    rows = min(CHUNK_ROWS, max(CHUNK_CELLS // len(sources[0].columns.names()), 1024))
+    return Use(design, covariates, categorical, rows)
+
+
+def _share_out(source: "Source") -> None:
+    """Hosts that name the same files divide them. Any other overlap would count rows twice."""
+    stream = source.stream
+    everyone = hosts.gather(stream.marks if stream else lambda: [source.checksum()])
+    can_divide = all(hosts.gather(lambda: isinstance(stream, ParquetStream)))
+    if stream and can_divide and all(own == everyone[0] for own in everyone):
+        edges = np.linspace(0, len(stream.paths), len(everyone) + 1).round().astype(int)
+        stream.paths = stream.paths[edges[jax.process_index()] : edges[jax.process_index() + 1]]
+    elif sum(len(set(own)) for own in everyone) > len(set().union(*everyone)):
+        raise InputError(
+            "Two processes were given the same data, whose rows would count twice. Give each process its "
+            "own files, or give all of them the same list of Parquet files to divide."
+        )
+
+
 class Source:
-    def __init__(self, data: Any, request: Request) -> None:
-        self.files = hosts.privately(lambda: parquet_files(data))
-        self.streamed = False
+    def __init__(self, opened: Table | Stream, request: Request, data: Any) -> None:
+        self.stream = opened if isinstance(opened, Stream) else None
+        self.streamed = self.stream is not None
         self.doubts: list[str] = []
         self._identities: list[dict[str, Any]] = []
         self._na = missing_codes(request.na)[0]
-        self._name = ", ".join(Path(path).name for path in np.atleast_1d(data)) if self.files else None
-        hosts.privately(lambda: self._open(data, request))
-        if jax.process_count() > 1:
-            self._share_out()
-
-    def _open(self, data: Any, request: Request) -> None:
-        if self.files:
-            cells = sum(map(parquet_rows, self.files)) * (2 + len(request.covariates))
-            self.streamed = cells > STREAM_FROM_CELLS or jax.process_count() > 1
-        self._versions = {path: _version(path) for path in self.files or ()}
-        self.table = parquet_names(self.files[0]) if self.files and self.streamed else as_table(data)
-        self.table = self.table.declaring(request.na, request.as_written)
-        self.paths = tuple(path.absolute() for path in self.files or self.table._paths)
+        table = opened.header if isinstance(opened, Stream) else opened
+        self.table = table.declaring(request.na, request.as_written)
+        self.paths = tuple(path.absolute() for path in (self.stream.paths if self.stream else table._paths))
         roles = _roles(request)
         if arrays := {f"({role})": value for role, value in roles.items() if is_array(value)}:
             if self.streamed:
@@ -93,24 +133,6 @@ class Source:
         if not self.streamed and self.table.n == 0:
             raise InputError("The data has no rows. Check the file or the frame.")
 
-    def _share_out(self) -> None:
-        """Hosts that name the same files divide them. Any other overlap would count rows twice."""
-
-        def marks() -> list[str]:
-            if self.files:
-                return [_fingerprint(path) for path in self.files if parquet_rows(path)]
-            return [self._checksum()]
-
-        everyone = hosts.gather(marks)
-        if all(hosts.gather(lambda: self.streamed)) and all(own == everyone[0] for own in everyone):
-            edges = np.linspace(0, len(self.files or ()), len(everyone) + 1).round().astype(int)
-            self.files = (self.files or [])[edges[jax.process_index()] : edges[jax.process_index() + 1]]
-        elif sum(len(set(own)) for own in everyone) > len(set().union(*everyone)):
-            raise InputError(
-                "Two processes were given the same data, whose rows would count twice. Give each process its "
-                "own files, or give all of them the same list of Parquet files to divide."
-            )
-
     def ask(self, name: str, ask: Ask) -> None:
         """Read a column in this way from now on."""
         self.table = self.table.asking([(name, ask)])
@@ -119,49 +141,24 @@ class Source:
         """False spares a pass over streamed files that store the column as numbers."""
         return not self.streamed or self.table.column(name).from_text
 
-    def chunks(self, names: Iterable[str], rows: int | None = None) -> Iterator[Table]:
-        if not self.streamed:
-            yield self.table
-            return
-        names = list(names)
-        rows = rows or min(CHUNK_ROWS, max(CHUNK_CELLS // len(names), 1024))
-        for path in self.files or ():
-            chunks = parquet_chunks(path, names, rows)
-            while (chunk := self._unchanged(path, partial(next, chunks, None))) is not None:
-                yield chunk.asking(self.table.asks.items())
+    def chunks(self, names: Iterable[str]) -> Iterator[Table]:
+        return map(self.asked, self.stream.chunks(list(names))) if self.stream else iter([self.table])
 
-    def _unchanged(self, path: Path, read: Callable[[], Any]) -> Any:
-        """What `read` gives, if the file is still as it was opened. Each pass must see the same rows."""
-        try:
-            return read()
-        finally:
-            if _version(path) != self._versions[path]:
-                raise InputError(
-                    f"{path} changed while it was being read. Wait until it is written, or analyse a copy."
-                ) from None
-
-    def copies(self) -> Iterator[str]:
-        """A warning for files that are the same, unless the names of their folders tell their rows apart."""
-        seen: dict[Any, Path] = {}
-        for path, version in self._versions.items():
-            place = tuple(part for part in path.parent.parts if "=" in part)
-            first = seen.setdefault((version and version[2], place), path)
-            if first != path and parquet_rows(path) >= _FEWEST_COPIED_ROWS:
-                yield f"{path} is a copy of {first}, so its rows count twice. Leave one of them out."
-                return
+    def asked(self, chunk: Table) -> Table:
+        """A chunk of the stream, to be read as this source's columns are."""
+        return chunk.asking(self.table.asks.items())
 
     def _identify(self) -> dict[str, Any]:
-        options = {"options": {"na": self._na} | self.table.source.get("options", {})} if self._na else {}
-        if self.streamed:
-            digests = "".join(self._unchanged(path, partial(_digest, path)) for path in self.files or ())
-            checksum = "xxh3:" + xxhash.xxh3_128(digests.encode()).hexdigest()
-            return {"file": self._name, "format": "parquet", "checksum": checksum} | options
+        stated = self.stream.identity() if self.stream else self.table.source
+        options = {"options": {"na": self._na} | stated.get("options", {})} if self._na else {}
+        if self.stream:
+            return stated | options
         if self.table.source:
             described = {name: value for name, value in self.table.source.items() if name != "sha256"}
             return described | options | {"checksum": "sha256:" + self.table.source["sha256"]}
-        return {"checksum": self._checksum()}
+        return {"checksum": self.checksum()}
 
-    def _checksum(self) -> str:
+    def checksum(self) -> str:
         names = self.columns.names()
         try:
             return self.table.checksum(names)
@@ -246,26 +243,3 @@ def _out_of_order(data: Any, request: Request) -> Iterator[str]:
                 "by position, so the answer may be wrong. Align it with .reindex(data.index), or if its "
                 "positions are right, pass .to_numpy()."
             )
-
-
-def _version(path: Path) -> tuple[int, int, str] | None:
-    try:
-        return path.stat().st_size, path.stat().st_mtime_ns, _fingerprint(path)
-    except OSError:
-        return None
-
-
-def _fingerprint(path: Path) -> str:
-    """Of a file's size and ends: a Parquet footer holds the statistics of every column."""
-    with path.open("rb") as file:
-        size, head = os.fstat(file.fileno()).st_size, file.read(2**16)
-        file.seek(max(size - 2**16, 0))
-        return xxhash.xxh3_128(f"{size}".encode() + head + file.read()).hexdigest()
-
-
-def _digest(path: Path) -> str:
-    digest = xxhash.xxh3_128()
-    with path.open("rb") as file:
-        while block := file.read(2**22):
-            digest.update(block)
-    return digest.hexdigest()
