@@ -3,8 +3,6 @@ import os
 import jax
 import pytest
 
-from jaxpn._runtime.compiling import Program
-
 os.environ["JAXPN_CACHE"] = "off"
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -28,7 +26,6 @@ def command(capsys):
 
     def call(*arguments):
         status = run([str(argument) for argument in arguments])
-        Program.store = None
         return status, *capsys.readouterr()
 
     return call

@@ -13,10 +13,9 @@ from jaxpn._checks.cautions import DROPPED
 from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.request import Request
-from jaxpn._cohort.requirements import Unanswerable
 from jaxpn._cohort.source import open_sources
 from jaxpn._cohort.survey import take_survey
-from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
+from jaxpn._engine.analysis import Analysis, Job, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.causation import named
 from jaxpn._options import check_counts, check_level, check_method
@@ -104,13 +103,14 @@ def estimate(
     (0.71, 0.53)
     """
     arguments = {name: value for name, value in locals().items() if name != "data"}
-    cohort = _cohort(data, arguments)
-    analysis = analyse(cohort)
-    result = _result(cohort, analysis)
-    if cohort.columns.by:
-        result = _with_groups(result, cohort, analysis)
+    (result,) = estimate_each(data, [arguments.pop("outcome")], arguments)
     _announce(result.warnings)
     return result
+
+
+def estimate_each(data: Any, outcomes: Sequence[str], arguments: dict[str, Any]) -> list[Result]:
+    """`estimate` for several outcomes, which share the reading."""
+    return list(map(_with_groups, analyse(_cohorts(data, outcomes, arguments))))
 
 
 def from_counts(
@@ -152,10 +152,11 @@ class CrossFitted(NamedTuple):
 
 def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     """The rows in use with their out-of-fold nuisances from one split, for `influence.one_step`."""
-    cohort = _cohort(data, arguments | {"measure": "pns", "repeats": 1})  # pns needs no exposed case
+    arguments |= {"measure": "pns", "repeats": 1}  # pns needs no exposed case
+    (cohort,) = _cohorts(data, [arguments.pop("outcome")], arguments)
     if cohort.source.streamed or jax.process_count() > 1:
         raise InputError("one_step needs every row in one process's memory. Load them with jaxpn.read.")
-    analysis = analyse(cohort)
+    analysis = analyse([cohort])[0].analysis
     (batch,), run = cohort.batches(), analysis.run
     assert run is not None and run.risks is not None
     propensity = (run.census.rate or run.census.share) if batch.propensity is None else batch.propensity
@@ -165,13 +166,14 @@ def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     return CrossFitted(batch.x, batch.y, run.risks[:, :2], propensity, analysis.review.of_data)
 
 
-def _cohort(data: Any, arguments: dict[str, Any]) -> Cohort:
-    request = hosts.privately(lambda: Request(**arguments))
-    hosts.privately(lambda: as_learner(request.learner))
-    first, *others = hosts.gather(request.settings)
+def _cohorts(data: Any, outcomes: Sequence[str], arguments: dict[str, Any]) -> list[Cohort]:
+    requests = hosts.privately(lambda: [Request(outcome=outcome, **arguments) for outcome in outcomes])
+    hosts.privately(lambda: as_learner(requests[0].learner))
+    first, *others = hosts.gather(lambda: requests[0].settings() | {"outcome": list(map(str, outcomes))})
     for name in (name for other in others for name in first if other[name] != first[name]):
         raise InputError(f"The processes disagree on {name}=. Give every process the same arguments.")
-    return Cohort(take_survey(open_sources(data, [request])[0], request), request)
+    pairs = zip(open_sources(data, requests), requests, strict=True)
+    return [Cohort(take_survey(source, request), request) for source, request in pairs]
 
 
 def _result(cohort: Cohort, analysis: Analysis) -> Result:
@@ -201,20 +203,20 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
     )
 
 
-def _with_groups(result: Result, cohort: Cohort, analysis: Analysis) -> Result:
-    subgroups = cohort.survey.subgroups
-    assert analysis.run is not None and subgroups is not None
-    sizes, name = analysis.run.census.groups, subgroups.names
+def _with_groups(job: Job) -> Result:
+    cohort, subgroups = job.cohort, job.cohort.survey.subgroups
+    result = _result(cohort, job.analysis)
+    if subgroups is None:
+        return result
+    sizes, name = job.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")
-    for number in sizes:
-        value, subgroup = subgroups.value(number), Cohort(cohort.survey, cohort.request, number)
-        try:
-            groups[value] = _result(subgroup, analyse(subgroup))
-        except Unanswerable as error:
-            notes.append(f"The subgroup {quote(value)} of {name} was left out. {error}")
+    for value, subgroup in zip(map(subgroups.value, sizes), job.subgroups, strict=True):
+        if subgroup.failure:
+            notes.append(f"The subgroup {quote(value)} of {name} was left out. {subgroup.failure}")
             continue
+        groups[value] = _result(subgroup.cohort, subgroup.analysis)
         # The overall warnings count the dropped rows already.
         own = (text for text in groups[value].warnings if text not in result.warnings and DROPPED not in text)
         notes += [f"In the subgroup {quote(value)} of {name}: {text}" for text in own]

@@ -26,10 +26,9 @@ class Watch:
         self._cohort = cohort
         self._watchers = OneArmed(cohort), Inspection(cohort, census), Attrition(cohort, census)
 
-    def add(self, batch: Batch) -> Batch:
+    def add(self, batch: Batch) -> None:
         for watcher in self._watchers:
             watcher.add(batch)
-        return batch
 
     def evidence(self, census: Census, sample: Sample) -> list[Finding]:
         cohort, (one_armed, inspection, attrition) = self._cohort, self._watchers

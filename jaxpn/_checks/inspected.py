@@ -9,7 +9,7 @@ from jaxpn._cohort.census import Census
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._cohort.sample import Sample, spread_rows, take_rows
-from jaxpn._steps.records import Block, Scored
+from jaxpn._steps.records import Block
 
 _MOST_ROWS = 2**15
 _MOST_CELLS = 2**22
@@ -38,16 +38,25 @@ class Inspector:
         empty = jax.tree.map(lambda a: a[:0], sample.block._replace(frequency=None))
         self._parts = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)))]
 
-    def add(self, n: int, block: Block, scored: Scored) -> None:
-        if self._risks is not None:
-            self._risks[:, self._row : self._row + n] = scored.risks[:, :n]
-        first, last = self._person, self._person + head_count(n, block.frequency)
-        rows = rows_of(
-            self._chosen[slice(*self._chosen.searchsorted([first, last]))] - first, block.frequency
+    def choose(self, n: int, frequency: np.ndarray | None) -> np.ndarray:
+        """Those to inspect of the next n rows."""
+        first, self._person = self._person, self._person + head_count(n, frequency)
+        return rows_of(
+            self._chosen[slice(*self._chosen.searchsorted([first, self._person]))] - first, frequency
         )
-        by_row = (values.take(rows, 1).T for values in (scored.risks, scored.rule_shares))
-        self._parts.append(Inspected(take_rows(block._replace(frequency=None), rows), *by_row))
-        self._row, self._person = self._row + n, last
+
+    def add(
+        self, block: Block, rows: np.ndarray, v: np.ndarray, risks: np.ndarray, shares: np.ndarray
+    ) -> None:
+        """The chosen rows of a block, with their covariates, risks and rules."""
+        own = take_rows(block._replace(v=None, frequency=None), rows)
+        self._parts.append(Inspected(own._replace(v=v), risks, shares))
+
+    def keep(self, risks: np.ndarray) -> None:
+        """The (kind, n) risks of the next rows."""
+        assert self._risks is not None
+        self._risks[:, self._row : self._row + risks.shape[1]] = risks
+        self._row += risks.shape[1]
 
     def inspected(self) -> Inspected:
         rows = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxpn
+from jaxpn._answers.estimate import estimate_each
 from jaxpn._answers.prediction import for_report
 from jaxpn._answers.result import Result, answers
 from jaxpn._cli.columns import ColumnFlags
@@ -15,8 +16,6 @@ from jaxpn._files.parquet import parquet_files, parquet_names
 from jaxpn._report import text, tidy
 from jaxpn._runtime import hosts
 from jaxpn._runtime.atomic import check_target, write_atomically
-from jaxpn._runtime.cache import DiskStore, cache_folder
-from jaxpn._runtime.compiling import Program
 
 _PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
 _TRIAL = (
@@ -51,11 +50,6 @@ class Delivery(NamedTuple):
             write_atomically(path, content)
         warn(self.warnings)
         print(self.printed)
-
-
-def use_cache() -> None:
-    folder = cache_folder()
-    Program.store = None if folder is None else DiskStore(folder)
 
 
 def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None) -> Delivery:
@@ -114,9 +108,7 @@ def analyse_files(
         return data, people, columns.arguments(header.has)
 
     data, people, (named, warnings) = hosts.privately(load)
-    results = [
-        jaxpn.estimate(data, outcome=outcome, **options, **named) for outcome in dict.fromkeys(outcomes)
-    ]
+    results = estimate_each(data, list(dict.fromkeys(outcomes)), options | named)
     delivery = hosts.privately(
         lambda: prepare({own._origin.wording.event: own for own in results}, outputs, people)
     )

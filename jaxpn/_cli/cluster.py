@@ -64,6 +64,13 @@ def supervise() -> int:
     return 1
 
 
+def _local_device_ids() -> list[int] | None:
+    """Empty, which means all, for a process alone on its host. Under a launcher JAX would give it one GPU."""
+    tasks, nodes = (os.environ.get(f"SLURM_{name}") for name in ("NTASKS", "STEP_NUM_NODES"))
+    is_alone = tasks == nodes if tasks else os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == "1"
+    return [] if is_alone and not os.environ.get("JAX_LOCAL_DEVICE_IDS") else None
+
+
 @contextmanager
 def joined(cluster: Cluster) -> Iterator[bool]:
     """Yield whether this process is the one that reports. Leave only when every process has finished."""
@@ -81,6 +88,7 @@ def joined(cluster: Cluster) -> Iterator[bool]:
         try:
             jax.distributed.initialize(
                 *cluster[:3],
+                local_device_ids=_local_device_ids(),
                 initialization_timeout=cluster.timeout,
                 heartbeat_timeout_seconds=cluster.timeout,
                 coordinator_bind_address=cluster.coordinator if local else None,

@@ -53,7 +53,6 @@ def _main(
 def _analyses() -> Any:
     from jaxpn._cli import analyses
 
-    analyses.use_cache()
     return analyses
 
 

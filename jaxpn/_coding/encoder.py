@@ -15,7 +15,7 @@ from jaxpn._table.spelling import key, listing, quote
 from jaxpn._table.table import Table
 
 MAX_WIDTH = 2_000  # the Hessians of all folds then take a few gigabytes
-_FARTHEST = 1e6  # standard deviations; new data may lie so far out that float32 would overflow
+FARTHEST = 1e6  # standard deviations; new data may lie so far out that float32 would overflow
 
 
 class _Lookup(NamedTuple):
@@ -24,6 +24,16 @@ class _Lookup(NamedTuple):
     start: int
     rows: np.ndarray
     codes: np.ndarray
+
+
+class Recipe(NamedTuple):
+    """How each encoded column follows from `Encoder.raw`, for a device to work out."""
+
+    source: np.ndarray  # the raw column
+    level: np.ndarray  # the code that it indicates, or -1 for a number
+    is_flag: np.ndarray  # it says that the value is missing
+    centre: np.ndarray
+    factor: np.ndarray
 
 
 class Encoder:
@@ -115,6 +125,28 @@ class Encoder:
                 refuse_infinities(table, plan.name, table.column(plan.name))
         return out
 
+    def raw(self, table: Table) -> list[np.ndarray]:
+        """Each covariate of the fitted rows as numbers or codes of one type, with NaN for missing."""
+        arrays = []
+        for plan in self._plans:
+            column = _column(table, plan)
+            if plan.kind == "category":
+                codes, values = levels_of(column)
+                slots = [plan.slots[key(value, plan.exact)] for value in values]
+                arrays.append(np.array([*slots, np.nan], np.float32)[codes])
+            else:
+                arrays.append(as_numbers(table, plan.name, column))
+        dtype = np.result_type(np.float32, *{array.dtype for array in arrays})
+        return [array.astype(dtype, copy=False) for array in arrays]
+
+    def recipe(self) -> Recipe:
+        steps = [
+            (source, j if plan.kind == "category" else -1, j == plan.own_width, centre, 1 / scale)
+            for source, plan in enumerate(self._plans)
+            for j, (centre, scale) in enumerate(zip(plan.centres, plan.scales, strict=True))
+        ]
+        return Recipe(*map(np.array, zip(*steps, strict=True)))
+
     def unseen(self, table: Table) -> list[str]:
         """Messages about categories and missing values that the encoder was not fitted to."""
         messages = []
@@ -190,9 +222,9 @@ class _Standardizer:
             block *= self.factors[:n]
             extreme = False
             flat = scratch[: n * width]
-            if not np.einsum("i,i->", flat, flat) < _FARTHEST**2:
+            if not np.einsum("i,i->", flat, flat) < FARTHEST**2:
                 np.copyto(flat, 0, where=np.isnan(flat))
-                extreme = bool(max(flat.max(), -flat.min()) > _FARTHEST)
-                np.clip(flat, -_FARTHEST, _FARTHEST, out=flat)
+                extreme = bool(max(flat.max(), -flat.min()) > FARTHEST)
+                np.clip(flat, -FARTHEST, FARTHEST, out=flat)
             out[:, self.places] = block
         return extreme

@@ -1,20 +1,20 @@
-"""A pass without covariates: how many rows there are of each kind, and the design that follows."""
+"""How many rows there are of each kind, and the design that follows."""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from jaxpn._coding.values import tally
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import PER_FOLD, Parcels
 from jaxpn._cohort.request import MOST_FOLDS
 from jaxpn._cohort.requirements import require_rows
 from jaxpn._cohort.subgroups import refuse_many
+from jaxpn._cohort.tally import Tally, merge_clusters
 from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
 from jaxpn._steps import prepare
@@ -93,7 +93,7 @@ class Census:
         return block.propensity if self.varies else np.full(len(block.x), self.rate or self.share)
 
     @cached_property
-    def _clusters(self) -> tuple[np.ndarray, np.ndarray]:
+    def cluster_units(self) -> tuple[np.ndarray, np.ndarray]:
         return prepare.cluster_units(self.cluster_arms)
 
     @property
@@ -101,44 +101,64 @@ class Census:
         sizes = np.array([self.in_parcels, 0, 0] if self.in_parcels else [*self.counts.sum(1), 0])
         words = np.array([self.seed >> 32, self.seed % 2**32], np.uint32)
         return prepare.split(
-            words, sizes if self.cluster_arms is None else self._clusters[1], self.fold_keys is not None
+            words, sizes if self.cluster_arms is None else self.cluster_units[1], self.fold_keys is not None
         )
 
-    def numbered(self, batches: Iterator[Batch]) -> Iterator[tuple[Batch, Block]]:
-        """Each batch with its rows as a block without `v`. A row's number does not depend on the chunking."""
-        controls, treated = self.by_host[: jax.process_index()].sum((0, 2)).tolist()
-        treated += int(self.counts[0].sum())
-        divided: Any = ((batch, None) for batch in batches if len(batch.x))
-        if self.parcels:
-            divided = self.parcels.divide(batches, [self.seed, jax.process_index()])
-        for batch, unit in divided:
-            n = len(batch.x)
-            if self.cluster_keys is not None:
-                unit = self._clusters[0][np.searchsorted(self.cluster_keys, batch.cluster)]
-            elif unit is None:
-                unit, exposed = prepare.row_units(batch.x, controls, treated), int(np.count_nonzero(batch.x))
-                controls, treated = controls + n - exposed, treated + exposed
-            label = (
-                unit
-                if self.fold_keys is None
-                else np.searchsorted(self.fold_keys, batch.fold).astype(np.int32)
+
+class Numbering:
+    """Turns the batches of a pass, in order, into blocks without `v`. Chunks change no row's number."""
+
+    def __init__(self, census: Census) -> None:
+        self._census, host = census, jax.process_index()
+        self._next = census.by_host[:host].sum((0, 2)) + np.array([0, census.counts[0].sum()])  # in each arm
+        self._streams = np.random.default_rng([census.seed, host]).spawn(2) if census.parcels else []
+
+    def __call__(self, whole: Batch) -> Iterator[tuple[Batch, Block]]:
+        return ((batch, self.block(batch, parcel)) for batch, parcel in self.divided(whole))
+
+    def divided(self, whole: Batch) -> Iterator[tuple[Batch, np.ndarray | None]]:
+        """The rows to fit and score, with their parcels' numbers if they have any."""
+        if len(whole.x):
+            parcels = self._census.parcels
+            yield from parcels.divide(whole, self._streams) if parcels else [(whole, None)]
+
+    def block(self, batch: Batch, parcel: np.ndarray | None, rows: np.ndarray | None = None) -> Block:
+        """Of one of `divided`, or of some of its rows, in rising order."""
+        census, x = self._census, batch.x
+        if rows is not None:
+            batch, parcel = batch.take(rows, columns=False), None if parcel is None else parcel[rows]
+        if census.cluster_keys is not None:
+            unit = census.cluster_units[0][np.searchsorted(census.cluster_keys, batch.cluster)]
+        else:
+            unit = self._in_arms(x, rows) if parcel is None else parcel
+        label, n = unit, len(batch.x)
+        if census.fold_keys is not None:
+            label = np.searchsorted(census.fold_keys, batch.fold).astype(np.int32)
+        weight = np.ones(n, np.int8) if census.weight_scale is None else batch.weight / census.weight_scale
+        if batch.frequency is not None:
+            weight *= batch.frequency > 0  # an empty parcel is padding
+        known = batch.propensity if census.varies else np.zeros(n, np.int8)
+        block = Block(None, batch.x, batch.y, weight, unit, label, known, frequency=batch.frequency)
+        if (own := batch.stratum_chances) is not None:
+            block = block._replace(plain_chances=np.where(np.isnan(own), census.chances, own))
+        if census.groups:
+            block = block._replace(
+                group=(np.searchsorted([-1, *census.groups], batch.group) - 1).astype(np.int8)
             )
-            weight = np.ones(n, np.int8) if self.weight_scale is None else batch.weight / self.weight_scale
-            if batch.frequency is not None:
-                weight *= batch.frequency > 0  # an empty parcel is padding
-            known = batch.propensity if self.varies else np.zeros(n, np.int8)
-            block = Block(None, batch.x, batch.y, weight, unit, label, known, frequency=batch.frequency)
-            if (own := batch.stratum_chances) is not None:
-                block = block._replace(plain_chances=np.where(np.isnan(own), self.chances, own))
-            if self.groups:
-                places = np.searchsorted([-1, *self.groups], batch.group) - 1
-                block = block._replace(group=places.astype(np.int8))
-            yield batch, block
+        return block
+
+    def _in_arms(self, x: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        (controls, treated), exposed = self._next.tolist(), np.count_nonzero(x)
+        self._next += len(x) - exposed, exposed
+        if rows is None:
+            return prepare.row_units(x, controls, treated)
+        before = np.flatnonzero(x.view(bool)).searchsorted(rows)
+        return np.where(x[rows], treated + before, controls + rows - before).astype(np.int32)
 
 
-def take_census(cohort: Cohort) -> Census:
-    request = cohort.request
-    tallies = hosts.gather(lambda: _tally(cohort))
+def take_census(cohort: Cohort, tally: Tally) -> Census:
+    """Once the tally has seen each of this host's batches."""
+    request, tallies = cohort.request, hosts.gather(tally.state)
 
     def total(name: str) -> Any:
         return sum(own[name] for own in tallies)
@@ -162,7 +182,7 @@ def take_census(cohort: Cohort) -> Census:
     standardized = total("standardized") if least < most else mass
     stated = request.propensity if isinstance(request.propensity, float) else None
     clusters = (
-        _merge_clusters([own["clusters"] for own in tallies]) if cohort.columns.cluster is not None else None
+        merge_clusters([own["clusters"] for own in tallies]) if cohort.columns.cluster is not None else None
     )
     groups: Counter[int] = Counter()
     for own in tallies:
@@ -216,76 +236,3 @@ def _plan_parcels(cohort: Cohort, fold_keys: np.ndarray | None, sizes: np.ndarra
         return Parcels(1)  # nothing is split
     folds = cohort.request.folds if fold_keys is None else min(len(fold_keys), MOST_FOLDS)
     return Parcels.plan(PER_FOLD * folds if cohort.columns.cluster is None else 1, sizes, people)
-
-
-def _tally(cohort: Cohort) -> dict[str, Any]:
-    pieces = cohort.request.measure.pieces(varies=True)
-    counts, totals = np.zeros((2, pieces.cells), np.int64), partial(prepare.cell_totals, cells=pieces.cells)
-    mass, standardized, norms = np.zeros((3, *counts.shape))  # the weights' squares might overflow
-    spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
-    clusters, folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
-    dropped: Counter[tuple[str, int]] = Counter()
-    groups: Counter[int] = Counter()
-    filled, sizes = (
-        np.zeros(2, np.int64),
-        np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
-    )
-    for batch in cohort.batches(covariates=False):
-        x, y = batch.x, batch.y
-        dropped += batch.dropped
-        groups.update(batch.groups)
-        refuse_many(cohort.columns.by, len(groups))
-        if len(x) == 0:
-            continue
-        people = 1 if batch.frequency is None else batch.frequency
-        if batch.frequency is None:
-            place = pieces.cells * x + y
-            counts += np.reshape([np.count_nonzero(place == own) for own in range(counts.size)], (2, -1))
-        else:
-            counts += totals(x, y, batch.frequency).astype(np.int64)
-            sizes += tally(np.minimum(batch.frequency, len(sizes) - 1), len(sizes))
-        if batch.is_filled is not None:
-            filled += tally(x, 2, batch.is_filled * people)
-        for name, values in (("weights", batch.weight), ("propensities", batch.propensity)):
-            if values is not None:
-                spans[name] = [min(spans[name][0], values.min()), max(spans[name][1], values.max())]
-        if batch.weight is not None:
-            mass += totals(x, y, batch.weight * people)
-            heaviest = batch.weight.max()
-            squares = totals(x, y, (batch.weight / heaviest) ** 2 * people)
-            norms = np.hypot(norms, heaviest * np.sqrt(squares))
-        if batch.propensity is not None:
-            tilt = prepare.standardized(x, batch.propensity, pieces) * people
-            standardized += totals(x, y, tilt if batch.weight is None else tilt * batch.weight)
-        if batch.fold is not None:
-            folds = np.union1d(folds, batch.fold)
-        if batch.cluster is not None:
-            fold = np.zeros_like(batch.cluster) if batch.fold is None else batch.fold
-            clusters.append(
-                _merge_clusters([np.stack([batch.cluster, (1 + x).astype(np.uint64), fold, fold])])
-            )
-            if sum(part.shape[1] for part in clusters) > 2 * clusters[0].shape[1]:
-                clusters = [_merge_clusters(clusters)]
-    sums = {
-        "counts": counts,
-        "filled": filled,
-        "sizes": sizes,
-        "mass": mass,
-        "norms": norms,
-        "standardized": standardized,
-        "dropped": list(dropped.items()),
-    }
-    return (
-        sums | spans | {"clusters": _merge_clusters(clusters), "folds": folds, "groups": list(groups.items())}
-    )
-
-
-def _merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
-    """One column for each cluster, of rows: its key, its arms as bits, its least and its greatest fold."""
-    joined = np.concatenate(parts, axis=1)
-    if joined.shape[1] == 0:
-        return joined
-    keys, arms, least, greatest = joined[:, np.argsort(joined[0])]
-    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    merges = (np.minimum, keys), (np.bitwise_or, arms), (np.minimum, least), (np.maximum, greatest)
-    return np.stack([merge.reduceat(values, starts) for merge, values in merges])

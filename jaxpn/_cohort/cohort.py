@@ -1,7 +1,7 @@
 """The rows that an analysis uses, coded and checked, one batch at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import Chunk, Rows, require
 from jaxpn._cohort.survey import Survey
 from jaxpn._errors import InputError
+from jaxpn._table.column import Column
 from jaxpn._table.spelling import flag, key, quote
 from jaxpn._table.table import Table
 
@@ -28,7 +29,7 @@ class Batch(NamedTuple):
 
     table: Table
     dropped: Counter[tuple[str, int]]  # people by reason and arm, which is -1 for those in neither
-    groups: dict[int, int]  # people in each subgroup, which is listed even if all of them were dropped
+    all_groups: Any  # each row's subgroup before any row was dropped
     unseen: tuple[Rows, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
     x: np.ndarray
     y: np.ndarray  # the cell
@@ -43,11 +44,19 @@ class Batch(NamedTuple):
     stratum: Any = None  # keys
     stratum_chances: Any = None
 
-    def take(self, rows: np.ndarray) -> "Batch":
-        arrays = {
-            name: values[rows] for name, values in self._asdict().items() if isinstance(values, np.ndarray)
-        }
-        return self._replace(table=self.table.take(rows), **arrays)
+    def take(self, rows: np.ndarray, columns: bool = True) -> "Batch":
+        """Without `columns`, the table stays as it is."""
+        fields = zip(self._fields[4:], self[4:], strict=True)
+        arrays = {name: values[rows] for name, values in fields if values is not None}
+        return self._replace(table=self.table.take(rows) if columns else self.table, **arrays)
+
+    def people_by_group(self) -> dict[int, int]:
+        """A subgroup is listed even if all of its rows were dropped."""
+        if self.group is None:
+            return {}
+        (index, found), listed = (Column("number", own).factorize() for own in (self.group, self.all_groups))
+        people = dict(zip(found, tally(index, len(found), self.frequency).tolist(), strict=True))
+        return {int(number): people.get(number, 0) for number in listed[1] if number != -1}
 
 
 class Cohort:
@@ -60,13 +69,13 @@ class Cohort:
         self._held: list[Batch] | None = None
         self.allocation: Allocation | None = None
         if self.columns.strata:
-            batches = map(self._batch, survey.scope.chunks(self.columns.names(covariates=False)))
+            batches = map(self.batch, survey.scope.chunks(self.columns.names(covariates=False)))
             self.allocation = count_strata(
                 batches, len(request.measure.events), self.columns.cluster is not None
             )
 
     def batches(self, covariates: bool = True) -> Iterator[Batch]:
-        batches = map(self._batch, self.survey.scope.chunks(self.columns.names(covariates)))
+        batches = map(self.batch, self.survey.scope.chunks(self.columns.names(covariates)))
         if self.source.streamed:
             return batches
         self._held = self._held or list(batches)
@@ -82,9 +91,9 @@ class Cohort:
         if head is None:
             return None
         table, frequency = self.survey.scope.narrow(self.source.asked(head)).rows
-        return self._batch(Chunk(Rows(table.asking(asks), frequency), {}))
+        return self.batch(Chunk(Rows(table.asking(asks), frequency), {}))
 
-    def _batch(self, chunk: Chunk) -> Batch:
+    def batch(self, chunk: Chunk) -> Batch:
         batch = self._coded(chunk)
         columns = self.columns
         if min(batch.x.min(initial=0), batch.y.min(initial=0)) < 0:
@@ -112,12 +121,6 @@ class Cohort:
         if columns.control_risk is not None and columns.treated_risk is not None:
             risks = [_risk(table, name) for name in (columns.control_risk, columns.treated_risk)]
             batch = batch._replace(risks=np.stack(risks, axis=1))
-        if batch.group is not None:
-            found, index = np.unique(batch.group, return_inverse=True)
-            batch.groups.update(
-                zip(found.tolist(), tally(index, len(found), batch.frequency).tolist(), strict=True)
-            )
-            batch.groups.pop(-1, None)
         return batch._replace(cluster=_keys(table, columns.cluster), fold=_keys(table, columns.folds))
 
     def _coded(self, chunk: Chunk) -> Batch:
@@ -132,11 +135,10 @@ class Cohort:
             with suppress(InputError):  # a bad value in a row that is left out harms no answer
                 arms = self.arm.attempt(outside.table)
             dropped += _by_arm(reason, arms, outside.frequency)
-        groups = {} if group is None else dict.fromkeys(np.unique(group).tolist(), 0)
         x, y = self.arm.apply(table), self.event.apply(table)
         if cell_of := self.request.measure.cell_of:
             y = np.asarray(cell_of(y, table.column(self.columns.outcome)), np.int8)
-        return Batch(table, dropped, groups, None, x, y, frequency, group)
+        return Batch(table, dropped, group, None, x, y, frequency, group)
 
     def _without_missing(self, batch: Batch) -> Batch:
         x, y, columns = batch.x, batch.y, self.columns
@@ -163,6 +165,20 @@ class Cohort:
                 f"The {role} {quote(name)} is missing in {table.place(int(rows.argmax()))}. "
                 'Fill it in, or use missing="drop".'
             )
+
+
+def sweep(readers: Sequence[tuple[Cohort, Callable[[Batch], object]]], covariates: bool) -> None:
+    """One pass over the data that these cohorts share. Each of a cohort's batches goes to its reader."""
+    stream = readers[0][0].source.stream if readers else None
+    if stream is None:
+        for cohort, read in readers:
+            read(next(cohort.batches()))
+        return
+    needs = {cohort.survey.scope: cohort.columns.names(covariates) for cohort, _ in readers}
+    for table in stream.chunks(list(dict.fromkeys(name for names in needs.values() for name in names))):
+        chunks = {scope: scope.narrow(scope.source.asked(table).select(needs[scope])) for scope in needs}
+        for cohort, read in readers:
+            read(cohort.batch(chunks[cohort.survey.scope]))
 
 
 def _by_arm(reason: str, x: np.ndarray, frequency: np.ndarray | None) -> Counter[tuple[str, int]]:

@@ -5,7 +5,7 @@ That is the split that repeated rows would get, at a cost that the counts do not
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,25 +30,21 @@ class Parcels(NamedTuple):
     def copies(self, frequency: np.ndarray) -> np.ndarray:
         return frequency if self.each is None else np.minimum(frequency, self.each)
 
-    def divide(self, batches: Iterator[Batch], seed: list[int]) -> Iterator[tuple[Batch, np.ndarray | None]]:
-        """The divided rows and their parcels' numbers, which do not depend on the chunking."""
-        of_few, of_many = np.random.default_rng(seed).spawn(2)
-        for whole in batches:
-            if not len(whole.x):
+    def divide(self, whole: Batch, streams: list[Any]) -> Iterator[tuple[Batch, np.ndarray | None]]:
+        """The divided rows and their parcels' numbers. With two random streams, chunks do not change them."""
+        (of_few, of_many), copies = streams, self.copies(whole.frequency)
+        cuts = np.flatnonzero(np.diff(copies.cumsum() // _SLICE_ROWS)) + 1
+        for rows in np.split(np.arange(len(copies)), cuts):
+            batch = whole.take(rows.repeat(copies[rows]))
+            if self.each is None:
+                yield batch._replace(frequency=None), None
                 continue
-            copies = self.copies(whole.frequency)
-            cuts = np.flatnonzero(np.diff(copies.cumsum() // _SLICE_ROWS)) + 1
-            for rows in np.split(np.arange(len(copies)), cuts):
-                batch = whole.take(rows.repeat(copies[rows]))
-                if self.each is None:
-                    yield batch._replace(frequency=None), None
-                    continue
-                many, counts = batch.frequency >= self.each, whole.frequency[rows]
-                frequency, parcel = np.ones(len(many), np.int64), np.empty(len(many), np.int32)
-                dealt = of_many.multinomial(counts[counts >= self.each], np.full(self.each, 1 / self.each))
-                frequency[many], parcel[many] = dealt.ravel(), np.arange(dealt.size) % self.each
-                parcel[~many] = of_few.random(len(many) - dealt.size) * self.each
-                yield batch._replace(frequency=frequency), parcel
+            many, counts = batch.frequency >= self.each, whole.frequency[rows]
+            frequency, parcel = np.ones(len(many), np.int64), np.empty(len(many), np.int32)
+            dealt = of_many.multinomial(counts[counts >= self.each], np.full(self.each, 1 / self.each))
+            frequency[many], parcel[many] = dealt.ravel(), np.arange(dealt.size) % self.each
+            parcel[~many] = of_few.random(len(many) - dealt.size) * self.each
+            yield batch._replace(frequency=frequency), parcel
 
 
 def rows_of(people: np.ndarray, frequency: np.ndarray | None) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Choose the training rows and encode their covariates."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxpn._coding.encoder import Encoder
 from jaxpn._coding.summary import summarize_covariates
-from jaxpn._cohort.census import Census
+from jaxpn._cohort.census import Census, Numbering
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._runtime import hosts
@@ -21,12 +20,14 @@ from jaxpn.learners._base import Learner, is_traceable
 TRAINING_ROWS = 2**20
 _TRAINING_CELLS = 2**26
 _LEAST_TRAINING_ROWS = 2**15
+_SUBGROUP_BUDGET = 2  # times the whole cohort's
 
 
 class Sample(NamedTuple):
-    """The training rows. Each host holds its own in place, and zero weights for the others'."""
+    """The training rows. Each host holds its own, padded to one length."""
 
     block: Block  # padded
+    start: int  # the number of its first row among all hosts'
     rows: int
     people: int
     encoder: Encoder
@@ -48,80 +49,80 @@ def spread_people(among: np.ndarray, frequency: np.ndarray | None, most: int) ->
     return rows[rows_of(spread_rows(head_count(len(rows), frequency), most, 0), frequency)]
 
 
-def pad(values: np.ndarray, length: int, start: int = 0) -> np.ndarray:
+def pad(values: np.ndarray, length: int) -> np.ndarray:
     if len(values) == length:
         return values
     padded = aligned_zeros(length, int(np.prod(values.shape[1:])), values.dtype).reshape(
         length, *values.shape[1:]
     )
-    padded[start : start + len(values)] = values
+    padded[: len(values)] = values
     return padded
 
 
-def float_type(learner: Learner) -> type:
+def float_type(learner: Learner | None) -> type:
     return np.float32 if is_traceable(learner) else np.float64
 
 
-def draw_sample(cohort: Cohort, census: Census, learner: Learner, watch: Callable[[Batch], Batch]) -> Sample:
-    """`watch` sees every batch, which spares the checks a pass of their own."""
-    request, covariates = cohort.request, cohort.columns.covariates
+class Sampler:
+    """Sees every batch once. It sums up the covariates, and keeps the rows to train on."""
 
-    def room(width: int) -> int:
-        fitting = max(_TRAINING_CELLS // max(width, 1), _LEAST_TRAINING_ROWS)
-        return min(census.rows, request.training_rows or min(TRAINING_ROWS, fitting))
-
-    size = room(len(covariates))
-    chosen = None if size == census.rows else spread_rows(census.rows, size, request.seed)
-    tables, blocks, notes = list[Table](), list[Block](), list[str]()
-
-    def read() -> list[Any]:
-        summaries, start = [], census.first_row
-        for batch, block in census.numbered(map(watch, cohort.batches())):
-            summaries.append(
-                summarize_covariates(batch.table, covariates, request.categorical, batch.frequency)
-            )
-            notes.extend(batch.table.notes)
-            table, stop = batch.table.select(covariates), start + len(batch.x)
-            if chosen is not None or table.streamed:
-                inside = (
-                    np.arange(start, stop)
-                    if chosen is None
-                    else chosen[slice(*chosen.searchsorted([start, stop]))]
-                )
-                table, block = table.take(inside - start), take_rows(block, inside - start)
-            tables.append(table)
-            blocks.append(block)
-            start = stop
-        return summaries
-
-    encoder = Encoder.fit(summary for own in hosts.gather(read) for summary in own)
-    first = census.first_row if chosen is None else int(chosen.searchsorted(census.first_row))
-
-    def encode() -> Block:
-        table, start = Table.concat(tables), first
-        block = (
-            blocks[0]
-            if len(blocks) == 1
-            else jax.tree.map(lambda *a: np.concatenate(a), *blocks or [_none(census)])
+    def __init__(self, cohort: Cohort, census: Census, share: float = 1.0) -> None:
+        """`share` is the cohort's of all rows. Subgroups are held at once, so they divide one budget."""
+        self._cohort, self._census, self._share = cohort, census, min(_SUBGROUP_BUDGET * share, 1)
+        self._size = self._room(len(cohort.columns.covariates))
+        self._chosen = (
+            None if self._size == census.rows else spread_rows(census.rows, self._size, census.seed)
         )
-        if room(encoder.width) < size:  # categories made the rows wider than their columns suggested
-            kept = spread_rows(size, room(encoder.width), request.seed)
-            start, stop = kept.searchsorted([first, first + table.n])
-            table, block = table.take(kept[start:stop] - first), take_rows(block, kept[start:stop] - first)
-        length, dtype = padded_length(room(encoder.width)), float_type(learner)
-        v: np.ndarray = np.zeros((0, encoder.width), dtype)
-        if table.n:
-            v = encoder.transform(table, rows=None if start else length, dtype=dtype)
-        return jax.tree.map(lambda a: pad(a, length, start), block._replace(v=v))
+        self._numbering, self._start = Numbering(census), census.first_row
+        self._tables, self._blocks, self._summaries = list[Table](), list[Block](), list[Any]()
+        self._notes: dict[str, None] = {}
 
-    rows = room(encoder.width)
-    return Sample(
-        hosts.privately(encode),
-        rows,
-        round(census.n * rows / census.rows),
-        encoder,
-        list(dict.fromkeys(notes)),
-    )
+    def _room(self, width: int) -> int:
+        fitting = int(min(TRAINING_ROWS, _TRAINING_CELLS // max(width, 1)) * self._share)
+        return min(
+            self._census.rows, self._cohort.request.training_rows or max(fitting, _LEAST_TRAINING_ROWS)
+        )
+
+    def add(self, whole: Batch) -> None:
+        covariates, categorical = self._cohort.columns.covariates, self._cohort.request.categorical
+        for batch, parcel in self._numbering.divided(whole):
+            self._summaries.append(
+                summarize_covariates(batch.table, covariates, categorical, batch.frequency)
+            )
+            self._notes |= dict.fromkeys(batch.table.notes)
+            table, start, rows = batch.table.select(covariates), self._start, None
+            self._start += len(batch.x)
+            if self._chosen is not None:
+                rows = self._chosen[slice(*self._chosen.searchsorted([start, self._start]))] - start
+            elif table.streamed:
+                rows = np.arange(len(batch.x))
+            self._tables.append(table if rows is None else table.take(rows))
+            self._blocks.append(self._numbering.block(batch, parcel, rows))
+
+    def sample(self, learner: Learner) -> Sample:
+        census, size, host = self._census, self._size, jax.process_index()
+        encoder = Encoder.fit(summary for own in hosts.gather(lambda: self._summaries) for summary in own)
+        edges, rows = np.cumsum([0, *census.rows_by_host]), self._room(encoder.width)
+        edges = edges if self._chosen is None else self._chosen.searchsorted(edges)
+        table, blocks = Table.concat(self._tables), self._blocks or [_none(census)]
+        block = jax.tree.map(lambda *a: np.concatenate(a) if a[1:] else a[0], *blocks)
+        if rows < size:  # categories made the rows wider than their columns suggested
+            kept, first = spread_rows(size, rows, census.seed), edges[host]
+            edges = kept.searchsorted(edges)
+            own = kept[edges[host] : edges[host + 1]] - first
+            table, block = table.take(own), take_rows(block, own)
+        length, dtype = padded_length(int(np.diff(edges).max())), float_type(learner)
+
+        def encode() -> Block:
+            v: np.ndarray = np.zeros((0, encoder.width), dtype)
+            if table.n:
+                v = encoder.transform(table, rows=length, dtype=dtype)
+            return jax.tree.map(lambda a: pad(a, length), block._replace(v=v))
+
+        people = round(census.n * min(rows, size) / census.rows)
+        return Sample(
+            hosts.privately(encode), int(edges[host]), min(rows, size), people, encoder, list(self._notes)
+        )
 
 
 def take_rows(block: Block, rows: np.ndarray) -> Block:

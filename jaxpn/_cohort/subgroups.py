@@ -1,6 +1,7 @@
 """The subgroups of `by=`: their values in order, and each row's number."""
 
 import math
+import weakref
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -55,12 +56,18 @@ class Subgroups:
 
     def __init__(self, columns: Iterable[Levels]) -> None:
         self._columns = [(own.name, own.exact, own.values()) for own in columns]
+        self._last: tuple[Any, Any] = lambda: None, None
         self.names = listing(quote(name) for name, _, _ in self._columns)
         if math.prod(len(values) for _, _, values in self._columns) >= 2**62:
             refuse_many([name for name, _, _ in self._columns], math.inf)
 
     def numbers(self, table: Table) -> np.ndarray:
-        """-1 where a value is missing."""
+        """-1 where a value is missing. Every subgroup asks for the same table's in turn."""
+        if self._last[0]() is not table:
+            self._last = weakref.ref(table), self._numbers(table)
+        return self._last[1]
+
+    def _numbers(self, table: Table) -> np.ndarray:
         joint = np.zeros(table.n, np.int64)
         for name, exact, values in self._columns:
             position = {key(value, exact): i for i, value in enumerate(values)}

@@ -1,6 +1,7 @@
-"""One analysis from end to end."""
+"""Analyses from end to end. Those of several outcomes and subgroups share their passes over the data."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +11,21 @@ from jaxpn._checks.evidence import Watch, of_scores
 from jaxpn._checks.record import Run
 from jaxpn._checks.review import Review, review
 from jaxpn._cohort.census import take_census
-from jaxpn._cohort.cohort import Cohort
-from jaxpn._cohort.sample import draw_sample
+from jaxpn._cohort.cohort import Batch, Cohort, sweep
+from jaxpn._cohort.requirements import Unanswerable
+from jaxpn._cohort.sample import Sampler
+from jaxpn._cohort.tally import Tally
 from jaxpn._engine import programs
+from jaxpn._engine.flow import pipeline
 from jaxpn._engine.runner import Runner
+from jaxpn._engine.scorer import Scorer
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._inference.bounds import Estimate
 from jaxpn._runtime import hosts
 from jaxpn._runtime.progress import progress
 from jaxpn._runtime.settings import local_devices, running
 from jaxpn._steps.merge import clusters_of
+from jaxpn.learners._base import Learner, is_traceable
 from jaxpn.learners._choice import as_learner
 
 
@@ -36,26 +42,48 @@ class Analysis(NamedTuple):
         return self.run is not None and self.run.census.assignment != "randomized"
 
 
-def analyse(cohort: Cohort) -> Analysis:
-    request, estimand = cohort.request, cohort.request.measure
-    devices, learner = hosts.privately(lambda: local_devices(request.device)), as_learner(request.learner)
-    with running(devices[0]):
-        with progress("Reading"):
-            census = take_census(cohort)
-            watch = Watch(cohort, census)
-            sample = draw_sample(cohort, census, learner, watch.add)
-        runner = Runner(cohort, census, sample, learner, devices)
-        census, plan, clip = runner.census, runner.plan, runner.nuisance.clip
-        with progress("Fitting"):
-            runner.compile_ahead()
-            fitted = runner.fit()
-            evidence = watch.evidence(census, sample)  # this and the checksum run while the device fits
-            cohort.source.identify()
-            jax.block_until_ready(fitted)
-        with progress("Scoring", int(census.rows_by_host[jax.process_index()])) as advance:
-            merged, inspected, risks = runner.score(fitted, advance)
+class Job:
+    """One cohort on its way. In the end it has an `analysis`, or if it is a subgroup perhaps a `failure`."""
+
+    analysis: Analysis
+    scorer: Scorer
+
+    def __init__(self, cohort: Cohort, among: int | None = None) -> None:
+        """A subgroup is `among` so many rows."""
+        self.cohort, self._among, self.tally = cohort, among, Tally(cohort)
+        self.subgroups: list[Job] = []
+        self.failure: Unanswerable | None = None
+
+    def count(self) -> None:
+        cohort = self.cohort
+        self.census = census = take_census(cohort, self.tally)
+        share = census.rows / (self._among or census.rows)
+        self._watch, self._sampler = Watch(cohort, census), Sampler(cohort, census, share)
+        self.subgroups = [
+            Job(Cohort(cohort.survey, cohort.request, number), census.rows) for number in census.groups
+        ]
+
+    def read(self, batch: Batch) -> None:
+        self._watch.add(batch)
+        self._sampler.add(batch)
+
+    def fit(self, learner: Learner, devices: list[Any]) -> None:
+        sample = self._sampler.sample(learner)
+        del self._sampler
+        self.runner = Runner(self.cohort, self.census, sample, learner, devices)
+        self.runner.compile_ahead()
+        self.fitted = self.runner.fit()
+        # These two run while the device fits.
+        self._evidence = self._watch.evidence(self.runner.census, sample)
+        self.cohort.source.identify()
+        jax.block_until_ready(self.fitted)
+
+    def conclude(self) -> None:
+        cohort, runner, request = self.cohort, self.runner, self.cohort.request
+        census, plan, sample, clip = runner.census, runner.plan, runner.sample, runner.nuisance.clip
+        merged, inspected, risks = self.scorer.scored()
         clusters, effective_clusters = clusters_of(merged)
-        found = runner.conclude(fitted, merged.sums, clusters)
+        found, estimand = runner.conclude(self.fitted, merged.sums, clusters), request.measure
         run = Run(
             estimand=estimand,
             settings=request.settings(),
@@ -65,20 +93,66 @@ def analyse(cohort: Cohort) -> Analysis:
             encoder=sample.encoder,
             plan=plan,
             trained=0 if plan.learner is None else sample.people,
-            outcome_models=fitted.models.outcome,
+            outcome_models=self.fitted.models.outcome,
             risks=risks,
             clipping={"limits": clip.tolist(), "rows": float(merged.clipped.mean())}
             if plan.estimated
             else None,
             effective_clusters=effective_clusters,
             intervals=_disjoint_intervals(found, request.level),
-            evidence=evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
+            evidence=self._evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
             tally=diagnostics.deferred(inspected, census, clip),
         )
-    counts = estimand.by_event(census.counts)
-    return Analysis(
-        estimand, found, counts, review(estimand, found, counts, request.method, run), run, plan.adjusted
-    )
+        counts = estimand.by_event(census.counts)
+        reviewed = review(estimand, found, counts, request.method, run)
+        self.analysis = Analysis(estimand, found, counts, reviewed, run, plan.adjusted)
+        del self.runner, self.scorer  # they hold the sample
+
+
+def analyse(cohorts: Sequence[Cohort]) -> list[Job]:
+    """Of cohorts that share their data and differ in their outcome. The covariates are read twice."""
+    request, wholes = cohorts[0].request, list(map(Job, cohorts))
+    devices, learner = hosts.privately(lambda: local_devices(request.device)), as_learner(request.learner)
+    with running(devices[0]):
+        with progress("Reading"):
+            jobs = _counted(wholes)
+            jobs += _counted([own for job in wholes for own in job.subgroups])
+            hosts.privately(lambda: sweep([(job.cohort, job.read) for job in jobs], covariates=True))
+        with progress("Fitting"):
+            jobs = _surviving(jobs, lambda job: job.fit(learner, devices))
+        rows = sum(int(job.census.rows_by_host[jax.process_index()]) for job in jobs)
+        with progress("Scoring", rows) as advance:
+            hosts.privately(lambda: _score(jobs, rows, advance))
+        _surviving(jobs, Job.conclude)
+    return wholes
+
+
+def _counted(jobs: list[Job]) -> list[Job]:
+    hosts.privately(lambda: sweep([(job.cohort, job.tally.add) for job in jobs], covariates=False))
+    return _surviving(jobs, Job.count)
+
+
+def _surviving(jobs: list[Job], step: Callable[[Job], None]) -> list[Job]:
+    for job in jobs:
+        try:
+            step(job)
+        except Unanswerable as error:
+            if job.cohort.group is None:
+                raise
+            job.failure = error
+    return [job for job in jobs if job.failure is None]
+
+
+def _score(jobs: list[Job], rows: int, advance: Callable[[int], None]) -> None:
+    runners = [job.runner for job in jobs]
+    # Two sharded programs at once could wait on each other, and a user's model may not be thread-safe.
+    can_overlap = all(own.mesh is None and is_traceable(own.plan.learner) for own in runners)
+    with pipeline((1 + can_overlap) * (rows > runners[0].block_rows)) as submit:
+        for job in jobs:
+            job.scorer = Scorer(job.runner, job.fitted, submit, advance)
+        sweep([(job.cohort, job.scorer.add) for job in jobs if not job.runner.is_encoded], covariates=True)
+        for job in jobs:
+            job.scorer.flush()
 
 
 def analyse_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Analysis:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from jaxpn._coding.encoder import FARTHEST, Recipe
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.bounds import Bounds, Estimate, summarize
 from jaxpn._inference.intervals import Limits, limits, pvalue
@@ -20,11 +21,10 @@ from jaxpn._steps import fit as fitting
 from jaxpn._steps import folds
 from jaxpn._steps import score as scoring
 from jaxpn._steps.records import Block, Models, Scored, Split
-from jaxpn.learners._base import predict_each
+from jaxpn.learners._base import AXES, IN_BOUNDS, predict_each
 
 SHARD_FROM_ROWS = 2**14
 _MOST_SHARDS = 64  # every padded length and minibatch divides by it
-_AXES = ("hosts", "rows")
 _small = partial(Program, effort=0)
 
 
@@ -33,16 +33,16 @@ def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Me
     processes = range(jax.process_count()) if across_hosts else [jax.process_index()]
     grid = [jax.local_devices(process, devices[0].platform) for process in processes]
     each = min(1 << min(map(len, grid)).bit_length() - 1, _MOST_SHARDS) if rows >= SHARD_FROM_ROWS else 1
-    return Mesh(np.array([own[:each] for own in grid]), _AXES) if each * len(grid) > 1 else None
+    return Mesh(np.array([own[:each] for own in grid]), AXES) if each * len(grid) > 1 else None
 
 
-def shard(block: Block, mesh: Mesh | None) -> Block:
-    """This host's block, laid over its devices."""
-    block = block._replace(group=None)
+def shard(rows: Any, mesh: Mesh | None) -> Any:
+    """This host's arrays, laid over its devices."""
     if mesh is None:
-        return block
+        return rows
+    sharding = NamedSharding(mesh, Spec(AXES))
     return jax.tree.map(
-        partial(jax.make_array_from_process_local_data, NamedSharding(mesh, Spec(_AXES))), block
+        lambda a: a if isinstance(a, Array) else jax.make_array_from_process_local_data(sharding, a), rows
     )
 
 
@@ -51,13 +51,8 @@ def everywhere(tree: Any, mesh: Mesh) -> Any:
 
 
 def fetched(tree: Any) -> Any:
-    """For many small arrays this is quicker than `jax.device_get`."""
-    return jax.tree.map(np.asarray, tree)
-
-
-def to_host(tree: Any) -> Any:
-    """NumPy copies of arrays that every device holds whole."""
-    return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)
+    """NumPy copies; of an array over several hosts, this one's. It is quicker than `jax.device_get`."""
+    return jax.tree.map(lambda a: np.asarray(a if a.is_fully_addressable else a.addressable_data(0)), tree)
 
 
 def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:
@@ -67,9 +62,13 @@ def _over(mesh: Mesh | None, function: Callable[..., Any], in_specs: Any, out_sp
 
 
 @Program
-def fit(split: Split, block: Block, *, mesh: Mesh | None, **static: Any) -> tuple[Models, Array | None]:
-    run = partial(fitting.fit, axis=None if mesh is None else "rows", **static)
-    return _over(mesh, run, (Spec(), Spec(_AXES)), (Spec(), Spec(_AXES)))(split, block)
+def fit(split: Split, block: Block, starts: Any, *, mesh: Mesh | None, **static: Any) -> Any:
+    """`starts` holds each device's first row, if there is a mesh."""
+
+    def run(split: Split, block: Block, starts: Any) -> tuple[Models, Array | None]:
+        return fitting.fit(split, block, None if starts is None else starts[0], **static)
+
+    return _over(mesh, run, (Spec(), Spec(AXES), Spec(AXES)), (Spec(), Spec(AXES)))(split, block, starts)
 
 
 @Program
@@ -78,16 +77,32 @@ def score(*arrays: Any, mesh: Mesh | None, **static: Any) -> Scored:
         scored = scoring.score(*arrays, **static)
         if mesh is None:
             return scored
-        sums, clipped = jax.lax.psum((scored.sums, scored.clipped), _AXES)
+        sums, clipped = jax.lax.psum((scored.sums, scored.clipped), AXES)
         return scored._replace(sums=sums, clipped=clipped)
 
     def rows_last(axes: int) -> Spec:
-        return Spec(*[None] * (axes - 1), _AXES)
+        return Spec(*[None] * (axes - 1), AXES)
 
     by_cluster = (rows_last(3), rows_last(2)) if static["clustered"] else (None, None)
-    in_specs = Spec(), Spec(_AXES), Spec(), rows_last(4), Spec()
+    in_specs = Spec(), Spec(AXES), Spec(), rows_last(4), Spec()
     out_specs = Scored(Spec(), Spec(), rows_last(2), rows_last(2), *by_cluster)  # type: ignore[arg-type]
     return _over(mesh, run, in_specs, out_specs)(*arrays)
+
+
+@Program
+def encode(raw: list[Array], recipe: Recipe) -> Array:
+    """What `Encoder.transform` gives, from `Encoder.raw`."""
+    source, level, is_flag, centre, factor = (part[:, None] for part in recipe)
+    cells = jnp.stack(raw).at[source[:, 0]].get(**IN_BOUNDS).astype(float)
+    missing = jnp.isnan(cells)
+    values = jnp.where(is_flag, missing, jnp.where(level < 0, cells, cells == level))
+    scaled = jnp.clip((values - centre) * factor, -FARTHEST, FARTHEST)
+    return jnp.where(missing & ~is_flag, 0, scaled).astype(np.float32).T
+
+
+@_small
+def pick(v: Array, risks: Array, rule_shares: Array, rows: Array) -> list[Array]:
+    return [v[rows], risks[:, rows].T, rule_shares[:, rows].T]
 
 
 arm_totals = Program(folds.arm_totals)

@@ -6,13 +6,16 @@ An entry is a checksum and a pickle. Any entry that cannot be read or written is
 import os
 import pickle
 import platform
+import time
 from collections.abc import Hashable
 from contextlib import suppress
-from functools import cache, cached_property
+from dataclasses import fields, is_dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import xxhash
 from jax.experimental import serialize_executable
 
@@ -20,6 +23,7 @@ from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import default_device, versions
 
 _MOST_ENTRIES = 200
+_IMPORTED = time.time()
 
 
 def cache_folder() -> Path | None:
@@ -39,35 +43,14 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-class DiskStore:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+class Entry(NamedTuple):
+    path: Path
 
-    @cached_property
-    def _stamp(self) -> bytes:
-        """Whatever else could change a program: our source, the libraries, their flags and the hardware."""
-        digest = xxhash.xxh3_128()
-        for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-            digest.update(path.read_bytes())
-        features = platform.processor() if platform.system() != "Linux" else ""
-        with suppress(OSError), open("/proc/cpuinfo") as file:
-            features = next((line for line in file if line.startswith(("flags", "Features"))), "")
-        flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-        devices = [(device.device_kind, device.client.platform_version) for device in jax.local_devices()]
-        digest.update(repr((versions(), platform.machine(), features, flags, devices)).encode())
-        return digest.digest()
-
-    def _path(self, key: Hashable) -> Path | None:
-        spelled = repr(key)
-        if "Mesh(" in spelled or jax.process_count() > 1:
-            return None
-        return self._folder / f"{xxhash.xxh3_128(self._stamp + spelled.encode()).hexdigest()}.program"
-
-    def load(self, key: Hashable) -> Any | None:
-        path, device = self._path(key), default_device()
+    def load(self) -> Any | None:
+        path, device = self.path, default_device()
         with suppress(Exception):
-            content = path.read_bytes() if path else b""
-            if path and content[:16] == _checksum(path, content[16:]):
+            content = path.read_bytes()
+            if content[:16] == _checksum(path, content[16:]):
                 with suppress(OSError):
                     path.touch()
                 if b"lapack_" in content:
@@ -77,14 +60,57 @@ class DiskStore:
                 return load(code, inputs, outputs, backend=device.client, execution_devices=[device])
         return None
 
-    def save(self, key: Hashable, executable: Any) -> None:
+    def save(self, executable: Any) -> None:
         with suppress(Exception):
-            if path := self._path(key):
-                content = pickle.dumps(serialize_executable.serialize(executable))
-                write_atomically(path, _checksum(path, content) + content)
-                entries = sorted(self._folder.glob("*.program"), key=lambda entry: -entry.stat().st_mtime)
-                for entry in entries[_MOST_ENTRIES:]:
-                    entry.unlink()
+            content = pickle.dumps(serialize_executable.serialize(executable))
+            write_atomically(self.path, _checksum(self.path, content) + content)
+            entries = sorted(self.path.parent.glob("*.program"), key=lambda entry: -entry.stat().st_mtime)
+            for entry in entries[_MOST_ENTRIES:]:
+                entry.unlink()
+
+
+def entry_for(key: Hashable) -> Entry | None:
+    """Where the program with this key is kept, unless it may not be."""
+    try:
+        spelled = repr((_spelled(key), sorted(jax.config.values.items())))
+    except _Foreign:
+        return None
+    if jax.process_count() > 1 or (folder := cache_folder()) is None:
+        return None
+    return Entry(folder / f"{xxhash.xxh3_128(_stamp() + spelled.encode()).hexdigest()}.program")
+
+
+class _Foreign(Exception):
+    """A part of a key whose behaviour neither its values nor our source settle: a user's learner, a mesh."""
+
+
+def _spelled(part: Any) -> Any:
+    kind = type(part)
+    if kind in (type(None), bool, int, float, str) or isinstance(part, np.generic | np.dtype | jax.Device):
+        return repr(part)
+    if kind is tuple:
+        return tuple(map(_spelled, part))
+    if kind is jax.tree_util.PyTreeDef:
+        return str(part)
+    if is_dataclass(kind) and kind.__module__.startswith("jaxpn."):
+        return kind.__qualname__, *(_spelled(getattr(part, field.name)) for field in fields(kind))
+    raise _Foreign
+
+
+@cache
+def _stamp() -> bytes:
+    """Whatever else could change a program: our source, the libraries, their flags and the hardware."""
+    digest = xxhash.xxh3_128()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        # A file that was edited since the import may not be the code that runs here.
+        digest.update(path.read_bytes() + os.urandom(16 * (path.stat().st_mtime > _IMPORTED)))
+    features = platform.processor() if platform.system() != "Linux" else ""
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        features = next((line for line in file if line.startswith(("flags", "Features"))), "")
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    devices = [(device.device_kind, device.client.platform_version) for device in jax.local_devices()]
+    digest.update(repr((versions(), platform.machine(), features, flags, devices)).encode())
+    return digest.digest()
 
 
 @cache

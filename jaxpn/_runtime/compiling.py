@@ -6,20 +6,15 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import cache, partial
 from threading import Lock, Thread
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.backend import register_backend_cache
 
+from jaxpn._runtime.cache import entry_for
 from jaxpn._runtime.settings import default_device, on_cpu, running
 
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
-
-
-class Store(Protocol):
-    def load(self, key: Hashable) -> Any | None: ...
-
-    def save(self, key: Hashable, executable: Any) -> None: ...
 
 
 class _Entry(NamedTuple):
@@ -33,8 +28,6 @@ class Program:
     Args:
         effort: LLVM's optimization level on a CPU. A program that runs in a millisecond repays none.
     """
-
-    store: Store | None = None  # the command line keeps executables on disk
 
     def __init__(self, function: Callable[..., Any], effort: int = 2) -> None:
         self.function, self.effort = function, effort
@@ -58,7 +51,7 @@ class Program:
     def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple(map(_type_of, leaves))
-        key = self.function.__name__, tuple(static.items()), tree, types, default_device()
+        key = self.function.__name__, tuple(static.items()), tree, types, default_device(), on_cpu()
         with self._lock:
             entry = self._entries.pop(key, None)
             if entry is None or (entry.executable.done() and entry.executable.exception()):
@@ -69,8 +62,8 @@ class Program:
         return entry
 
     def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
-        store, future = self.store, Future[Any]()
-        if store is not None and (stored := store.load(key)) is not None:
+        on_disk, future = entry_for(key), Future[Any]()
+        if on_disk is not None and (stored := on_disk.load()) is not None:
             future.set_result(stored)
             return _Entry(future, _shapes(stored.out_info))
         with _collector_paused():
@@ -80,8 +73,8 @@ class Program:
         def finish() -> None:
             try:
                 executable = lowered.compile(options)
-                if store is not None:
-                    store.save(key, executable)
+                if on_disk is not None:
+                    on_disk.save(executable)
                 future.set_result(executable)
             except BaseException as error:
                 future.set_exception(error)
@@ -114,7 +107,8 @@ def _type_of(leaf: Any) -> Hashable:
 
 
 def _options(effort: int) -> dict[str, Any]:
-    return {"xla_backend_optimization_level": effort, **_cpu_options()} if on_cpu() else {}
+    is_cpu = default_device().platform == "cpu"
+    return {"xla_backend_optimization_level": effort, **_cpu_options()} if is_cpu else {}
 
 
 @cache

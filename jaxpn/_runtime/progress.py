@@ -17,7 +17,8 @@ def progress(description: str, total: int | None = None, done: int = 0) -> Itera
     from rich.console import Console
     from rich.progress import Progress
 
-    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    console = Console(stderr=True, force_terminal=True)  # it may look while a reader holds standard error
+    bar = Progress(console=console, transient=True, redirect_stdout=False)
     task = bar.add_task(description, total=total, completed=done)
     delay = threading.Timer(_QUIET_SECONDS, bar.start)
     delay.start()

@@ -1,10 +1,11 @@
 """The devices, settings and versions that a run uses."""
 
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from importlib import import_module
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ class Debugging(NamedTuple):
 
 
 _asked: ContextVar[Debugging | None] = ContextVar("debugging")
+_pretended: str | None = None
 # JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
 _SETTINGS = {
     "default_prng_impl": "threefry2x32",
@@ -92,7 +94,19 @@ def default_device() -> Any:
 
 
 def on_cpu() -> bool:
-    return default_device().platform == "cpu"
+    """Whether programs take the shape that suits a CPU. Whatever caches a trace must key it by this."""
+    return (_pretended or default_device().platform) == "cpu"
+
+
+@contextmanager
+def shaped_for(platform: str) -> Iterator[None]:
+    """Give programs another platform's shape, on every thread, to test or measure them without its device."""
+    global _pretended
+    before, _pretended = _pretended, platform
+    try:
+        yield
+    finally:
+        _pretended = before
 
 
 def runtime(device: str | None) -> dict[str, Any]:
@@ -106,5 +120,16 @@ def runtime(device: str | None) -> dict[str, Any]:
 
 
 def versions() -> dict[str, str]:
-    packages = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
+    packages = {name: _version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
     return {"jaxpn": __version__, "python": platform.python_version(), **packages}
+
+
+@cache
+def _version(package: str) -> str:
+    """Without an import: a run whose programs are stored needs neither Flax nor Optax."""
+    from importlib import metadata
+
+    try:
+        return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return __import__(package).__version__

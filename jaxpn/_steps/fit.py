@@ -19,6 +19,7 @@ STATIC = ("learner", "folds", "repeats", "cells", "given", "estimated")
 def fit(
     split: Split,
     block: Block,
+    start: Array | None = None,
     *,
     learner: Learner,
     folds: int,
@@ -26,11 +27,12 @@ def fit(
     cells: int,
     given: bool,
     estimated: bool,
-    axis: str | None = None,
+    length: int | None = None,
 ) -> tuple[Models, Array | None]:
     """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`.
 
-    With a single split, each row's fold is returned too, which spares `score` the shuffle.
+    With a single split, each row's fold is returned too, which spares `score` the shuffle. Sharded rows are a
+    window on `length` rows, from `start` on.
     """
     of_outcome = chained(learner, cells)
     x, y, weight = (
@@ -43,7 +45,7 @@ def fit(
     def one_split(seed: Array) -> tuple[Models, Array | None]:
         fold, rank = assign(seed, split, block.unit, block.label, folds)
         weights = jnp.where(fold[None] == jnp.arange(folds)[:, None], 0, weight[None])
-        rows = Rows(block.v, x, y, weight, rank, axis, frequency)
+        rows = Rows(block.v, x, y, weight, rank, frequency, length, start)
         each = partial(fit_each, key=key_of(seed), weights=weights)
         if estimated and isinstance(of_outcome, Screened):
             outcome, treatment = each(of_outcome.jointly(), rows=rows)

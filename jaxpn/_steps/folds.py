@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpn._runtime.hashing import mix, seed_of, shuffle
+from jaxpn._runtime.settings import on_cpu
 from jaxpn._steps.records import Block, Split
 
-_BATCH_CELLS = 2**20  # rows x folds x width that one batch of repeats may hold
+_BATCH_CELLS = 2**26  # rows x folds x width that one batch of repeats may hold
 
 
 def split_seeds(split: Split, repeats: int) -> Array:
@@ -35,8 +36,11 @@ def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: i
 
 
 def over_repeats(function: Callable[[Any], Any], inputs: Any, repeats: int, cells: int) -> Any:
-    """vmap, in equal batches small enough that memory does not grow with the repeats."""
+    """vmap, in equal batches small enough that memory does not grow with the repeats.
+
+    On a CPU they run in turn, which is no slower and traces much faster.
+    """
     if repeats == 1:
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], inputs)))
     fitting = [size for size in range(2, repeats + 1) if repeats % size == 0 and size * cells <= _BATCH_CELLS]
-    return jax.lax.map(function, inputs, batch_size=max(fitting, default=None))
+    return jax.lax.map(function, inputs, batch_size=None if on_cpu() else max(fitting, default=None))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpn._inference.scores import Observed, rules
 from jaxpn._inference.sums import Sums, cell_sums, counted, fold_sums, plug_in_sums, score_columns
+from jaxpn._steps import tiles
 from jaxpn._steps.folds import assign, over_repeats, split_seeds
 from jaxpn._steps.records import Block, Models, Nuisance, Plan, Scored, Split
 from jaxpn.learners._base import Learner, Params, is_traceable, predict_each
@@ -74,15 +75,20 @@ def score(
     known = jnp.where(weight > 0, known, 0.5)  # padding must not divide by zero
     frequency = None if block.frequency is None else jnp.asarray(block.frequency, dtype)
 
-    def predict(learner: Learner, params: Params) -> Array:
+    def predict(learner: Learner, params: Params, fold: Array) -> Array:
+        """By fold, or where that is all that is needed, of each row's own fold."""
         if params is None:
             return nuisance.chances[None, :, None]
-        return params.chances if isinstance(params, _Given) else predict_each(learner, params, block.v)
+        if isinstance(params, _Given):
+            return params.chances
+        if method != "wald" and tiles.repays(learner, len(fold)):
+            return tiles.predict_own(learner, params, block.v, fold, folds)[None]
+        return predict_each(learner, params, block.v)
 
     def one_split(inputs: tuple[Any, Models, Array]) -> Scored:
         seed, models, fold_rate = inputs
         fold = block.label if split is None else assign(seed, split, block.unit, block.label, folds)[0]
-        by_fold = predict(chained(learner, pieces.cells), models.outcome)
+        by_fold = predict(chained(learner, pieces.cells), models.outcome, fold)
         chances = list(_of_own_fold(by_fold, fold).astype(dtype))
         arms = chances[: pieces.cells - 1], chances[pieces.cells - 1 :]
         risks = [sum(event * own for event, own in zip(pieces.events, arm, strict=True)) for arm in arms]
@@ -92,7 +98,7 @@ def score(
             plain = Observed(x, y, list(crude), jnp.where(nuisance.varies, known, nuisance.sample_rate))
             rows, clipped = Observed(x, y, chances, propensity), jnp.zeros((), dtype)
         else:
-            risks.append(_of_own_fold(predict(learner, models.treatment), fold)[0].astype(dtype))
+            risks.append(_of_own_fold(predict(learner, models.treatment, fold), fold)[0].astype(dtype))
             propensity = jnp.clip(risks[2], *nuisance.clip)
             rows = plain = Observed(x, y, chances, propensity)  # crude chances would be confounded
             clipped = counted([((risks[2] != propensity) & (weight > 0)).astype(dtype)], frequency)[0].sum()

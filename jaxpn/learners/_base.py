@@ -19,8 +19,9 @@ from jaxpn._runtime.settings import on_cpu
 Params = Any
 T = TypeVar("T")
 
+AXES = ("hosts", "rows")  # of the mesh that sharded rows lie on
 _BLOCK_ROWS = 2048
-_ACCELERATOR_BLOCK_ROWS = 2**15
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +42,10 @@ class Rows:
     y: Array
     weight: Array
     unit: Array
-    _axis: str | None = dataclasses.field(default=None, metadata={"static": True})
     _frequency: Array | None = None  # the part of the weight that counts people
+    # A shard holds a window on so many padded rows, from `_start` on. Others' rows in it have weight zero.
+    _length: int | None = dataclasses.field(default=None, metadata={"static": True})
+    _start: Array | None = None
 
 
 @runtime_checkable
@@ -81,49 +84,44 @@ def is_shardable(learner: Learner) -> bool:
 def fit_each(learner: Learner, key: Array, rows: Rows, weights: Array) -> Params:
     """One model for each row of `weights`. They share `v`, so their matmuls fuse into one."""
     if is_traceable(learner):
-        return _fit_batch(learner, key, rows, weights)
+        return _fit_batch(learner, on_cpu(), key, rows, weights)
     return [learner.fit(key, dataclasses.replace(rows, weight=weight)) for weight in weights]
 
 
 def predict_each(learner: Learner, params: Params, v: Array) -> Array:
     """The (models, 2, n) risks of what `fit_each` returned."""
     if is_traceable(learner):
-        return _predict_batch(learner, params, v)
+        return _predict_batch(learner, on_cpu(), params, v)
     return jnp.stack([learner.predict(model, v).T for model in params])
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
-def _fit_batch(learner: Learner, key: Array, rows: Rows, weights: Array) -> Params:
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _fit_batch(learner: Learner, _on_cpu: bool, key: Array, rows: Rows, weights: Array) -> Params:
     rows = dataclasses.replace(rows, v=rows.v.astype(jnp.float32))
     with jax.default_matmul_precision("highest"):  # TF32 would leave Newton's method short of the optimum
         return jax.vmap(lambda weight: learner.fit(key, dataclasses.replace(rows, weight=weight)))(weights)
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
-def _predict_batch(learner: Learner, params: Params, v: Array) -> Array:
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _predict_batch(learner: Learner, is_cpu: bool, params: Params, v: Array) -> Array:
     def of_block(block: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return jax.vmap(lambda model: learner.predict(model, block.astype(jnp.float32)).T)(params)
 
-    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or is_thin(learner) or not on_cpu():
+    if len(v) <= 4 * _BLOCK_ROWS or len(v) % _BLOCK_ROWS or is_thin(learner) or not is_cpu:
         return of_block(v)
     risks = jax.lax.map(of_block, v.reshape(-1, _BLOCK_ROWS, v.shape[1]))
     return jnp.moveaxis(risks, 0, 2).reshape(*risks.shape[1:3], len(v))
 
 
-def shards(rows: Rows) -> int:
-    """How many devices share the rows on this host."""
-    return 1 if rows._axis is None else jax.lax.axis_size(rows._axis)
-
-
 def length(rows: Rows) -> int:
     """The padded number of rows over all shards."""
-    return len(rows.x) * shards(rows)
+    return rows._length or len(rows.x)
 
 
 def total(rows: Rows, local: T) -> T:
     """Add a pytree of sums over devices and hosts. Nothing else crosses the network in a fit."""
-    return local if rows._axis is None else jax.lax.psum(local, ("hosts", rows._axis))
+    return local if rows._start is None else jax.lax.psum(local, AXES)
 
 
 def batched_like(model: Array, tree: T) -> T:
@@ -151,13 +149,18 @@ def as_treatment(rows: Rows) -> Rows:
 
 
 def block_count(rows: Rows, size: int = _BLOCK_ROWS) -> int:
-    """How many equal blocks of at most `size` rows, to suit a CPU's cache, this shard's rows fall into."""
-    return len(rows.x) // math.gcd(len(rows.x), size if on_cpu() else _ACCELERATOR_BLOCK_ROWS)
+    """How many equal blocks of at most `size` rows this shard's rows fall into."""
+    return len(rows.x) // math.gcd(len(rows.x), size)
+
+
+def cached_blocks(rows: Rows, size: int = _BLOCK_ROWS) -> int:
+    """Blocks that suit a CPU's cache. An accelerator takes all rows in one step."""
+    return block_count(rows, size) if on_cpu() else 1
 
 
 def total_by_block(rows: Rows, sums: Callable[[Rows], T], zeros: T) -> T:
     """`total(sums(rows))`, a block at a time."""
-    count = block_count(rows)
+    count = cached_blocks(rows)
     if len(rows.x) <= 2 * _BLOCK_ROWS or count == 1:
         return total(rows, sums(rows))
     return total_of_blocks(rows, lambda index: sums(stretch(rows, index, count)), zeros, count)
@@ -172,6 +175,10 @@ def total_of_blocks(rows: Rows, sums: Callable[[Array], T], zeros: T, blocks: Ar
     return total(rows, jax.lax.fori_loop(0, blocks, add, zeros))
 
 
+def _pick(rows: Rows, pick: Callable[[Array], Array]) -> Rows:
+    return jax.tree.map(lambda values: pick(values) if values.ndim else values, rows)
+
+
 def stretch(rows: Rows, index: Array, count: int) -> Rows:
     """One of `count` blocks of consecutive rows."""
 
@@ -179,31 +186,31 @@ def stretch(rows: Rows, index: Array, count: int) -> Rows:
         blocks = values.reshape(count, -1, *values.shape[1:])
         return jax.lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
 
-    return in_float32(jax.tree.map(pick, rows))
+    return in_float32(_pick(rows, pick))
 
 
 def comb(rows: Rows, index: Array, count: int) -> Rows:
     """One of `count` blocks of evenly spaced rows, so that a few are a fair sample of a sorted file."""
     chosen = index + count * jnp.arange(len(rows.x) // count, dtype=index.dtype)
-
-    def pick(values: Array) -> Array:
-        # XLA would repeat a strided slice inside each of its users. It does a gather once.
-        return values.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return in_float32(jax.tree.map(pick, rows))
+    # XLA would repeat a strided slice inside each of its users. It does a gather once.
+    return in_float32(_pick(rows, lambda values: values.at[chosen].get(**IN_BOUNDS)))
 
 
 def draw(rows: Rows, seed: Array, size: int) -> Rows:
     """One random row from each of `size` equal stretches: the same rows however they are sharded."""
-    n, local = len(rows.x), max(size // shards(rows), 1)
-    if local >= n:
+    n, stride = len(rows.x), -(-length(rows) // size)
+    if size >= length(rows):
         return rows
-    stride = -(-n // local)
-    stretches = jnp.arange(local, dtype=jnp.uint32)
-    first = 0 if rows._axis is None else jax.lax.axis_index(rows._axis).astype(jnp.uint32) * local
-    index = stretches * stride + mix(seed, first + stretches) % stride
-    drawn = jax.tree.map(lambda a: jnp.take(a, index, axis=0, mode="clip"), rows)
-    return dataclasses.replace(drawn, weight=jnp.where(index < n, drawn.weight, 0))
+    count, first, start = size, np.uint32(0), np.uint32(0)
+    if rows._start is not None:
+        count, first, start = -(-n // stride), rows._start // stride, rows._start  # type: ignore[assignment]
+        if n % stride or jax.lax.axis_size("hosts") > 1:  # the window may begin and end inside a stretch
+            count += 1 if count < _BLOCK_ROWS else 256
+    stretches = first + jnp.arange(count, dtype=np.uint32)
+    index = stretches * stride + mix(seed, stretches) % stride - start  # before the window, it wraps around
+    drawn = _pick(rows, lambda values: values.at[jnp.minimum(index, n - 1)].get(**IN_BOUNDS))
+    window: Any = {} if rows._start is None else {"_start": first, "_length": size}
+    return dataclasses.replace(drawn, weight=jnp.where(index < n, drawn.weight, 0), **window)
 
 
 def thin(rows: Rows, seed: Array, most: int) -> Rows:

@@ -37,7 +37,7 @@ class Calibrated(BuiltIn):
         return (self.learner,)
 
     def fit(self, key: Array, rows: Rows) -> CalibratedParams:
-        (inner,), risks, judged = cross_validate(self.learners, key, rows, _INNER_FOLDS)
+        (inner,), risks, judged = cross_validate(self.learners, key, rows, _INNER_FOLDS, lambda v: [v])
         judged = dataclasses.replace(judged, v=_log_odds(risks.T))
         scaling = fit_each(Logistic(0.01), key, judged, judged.weight[None])[0]
         return CalibratedParams(inner, scaling, _saves_enough(scaling, judged))

@@ -18,13 +18,15 @@ from jaxpn.learners._network import MLP, Network, is_flax_module
 from jaxpn.learners._screened import Screened
 from jaxpn.learners._sklearn import ScikitLearn
 from jaxpn.learners._snapshot import Snapshot
-from jaxpn.learners._stack import Blend, StackParams
+from jaxpn.learners._stack import CROSS_VALIDATED_ROWS, Blend, StackParams
 from jaxpn.learners._steps import Steps
+from jaxpn.learners._wide import Kept, Ridge, screen_columns
 
 NAMES = ("auto", "logistic", "mlp", "superlearner")
 
 _STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
-_SPLINES_UP_TO_WIDTH = 64  # beyond it their Hessian costs more than all else together
+_WIDEST = 64  # beyond it Hessians cost more than all else together, and most columns only add noise
+_PLACES = 12, 24  # for screened columns, with few rows and with enough for the MLP to see every column
 _SCREENED_UP_TO_ROWS = 2**13  # with more, flexible learners can find what no bend or product captures
 _HANDICAP = 3.0  # one row's error variances that a member with a varying effect must save
 
@@ -50,9 +52,27 @@ class Stack(Blend):
 class _CautiousStack(Stack):
     """A member in which the treatment effect varies must earn its weight: noise there flips the rule."""
 
-    def _handicaps(self) -> np.ndarray:
+    def _handicaps(self, kept: Any) -> Any:
         steady = [isinstance(m, Constant) or getattr(m, "pooled", False) for m in self.learners]
         return np.where(steady, 0, _HANDICAP).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _WideStack(_CautiousStack):
+    """Its first few members see every column, and the others those that screening keeps."""
+
+    unscreened: int = 0
+    places: int = 0
+
+    def _handicaps(self, kept: Kept) -> Array:
+        """Screening saw the rows on which the members are judged."""
+        return super()._handicaps(kept) + kept.luck * (np.arange(len(self.learners)) >= self.unscreened)
+
+    def _screen(self, key: Array, rows: Rows) -> Kept:
+        return screen_columns(key, rows, self.places)
+
+    def _inputs(self, kept: Kept, v: Array) -> list[Array]:
+        return [v] * self.unscreened + [kept.of(v)] * (len(self.learners) - self.unscreened)
 
 
 @dataclass(frozen=True)
@@ -60,19 +80,26 @@ class Auto(BuiltIn):
     """The default Super Learner. Its library follows the padded shape of the data."""
 
     @staticmethod
-    def stack(width: int, with_steps: bool) -> Stack:
-        library: list[Learner] = [Constant(), Logistic(pooled=True), Logistic(), MLP()]
-        if width <= _SPLINES_UP_TO_WIDTH:
-            library.append(Splines(knots=4 if width <= 8 else 3 if width <= 24 else 1))
-        return _CautiousStack([*library, Steps()] if with_steps else library)
+    def stack(width: int, with_steps: bool, places: int | None = None) -> Stack:
+        """With `places`, for so many screened columns."""
+        lines, steps = [Logistic(pooled=True), Logistic()], [Steps()] * with_steps
+        seen = places or width
+        splines = [Splines(knots=4 if seen <= 8 else 3 if seen <= 24 else 1)] * (seen <= _WIDEST)
+        if places is None:
+            return _CautiousStack([Constant(), *lines, MLP(), *splines, *steps])
+        library = Constant(), Ridge(), MLP(), *lines, *splines, *steps
+        return _WideStack(library, unscreened=2 + (places == _PLACES[1]), places=places)
 
     @classmethod
     def stack_of(cls, params: StackParams, width: int) -> Stack:
-        plain = cls.stack(width, False)
-        return plain if len(plain.learners) == len(params.members) else cls.stack(width, True)
+        places = params.kept and params.kept.columns.shape[-1]
+        plain = cls.stack(width, False, places)
+        return plain if len(plain.learners) == len(params.members) else cls.stack(width, True, places)
 
     def fit(self, key: Array, rows: Rows) -> StackParams:
-        return self.stack(rows.v.shape[1], length(rows) >= _STEPS_FROM_ROWS).fit(key, rows)
+        n, width = length(rows), rows.v.shape[1]
+        places = _PLACES[n > CROSS_VALIDATED_ROWS] if width > _WIDEST else None
+        return self.stack(width, n >= _STEPS_FROM_ROWS, places).fit(key, rows)
 
     def predict(self, params: StackParams, v: Array) -> Array:
         return self.stack_of(params, v.shape[1]).predict(params, v)

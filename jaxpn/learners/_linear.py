@@ -1,7 +1,7 @@
 """Learners whose log-odds are linear in fixed features. Their loss is convex, and they reach its minimum."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
-from jaxpn.learners._base import BuiltIn, Rows, arm_rates, check_setting
+from jaxpn.learners._base import BuiltIn, Learner, Rows, arm_rates, check_setting, length
 from jaxpn.learners._log_loss import LogLoss, log_odds
+
+_SMALL_FIT = 2**23  # rows x features squared
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,46 @@ def fit_ridge(rows: Rows, features: Callable[[Array], Array], on_means: Any, on_
     """Each arm's intercept and slopes, with these penalties on the slopes' means and differences."""
     join = np.concatenate if isinstance(on_means, np.ndarray) else jnp.concatenate
     ridge = join([np.zeros(1), on_means, np.zeros(1), on_differences]).astype(np.float32)
-    mean, difference = LogLoss(rows, features, ridge, 1 + len(on_means)).minimizer()
+    return _by_arm(LogLoss(rows, features, ridge, 1 + len(on_means)))
+
+
+def _by_arm(loss: LogLoss) -> Array:
+    mean, difference = loss.minimizer()
     return mean[None] + np.array([[-0.5], [0.5]], np.float32) * difference[None]
+
+
+def families(learners: Sequence[Learner], rows: Rows) -> list[list[int]]:
+    """The positions of a stack's linear members, in groups that one batch of fits serves.
+
+    A batch compiles once, and reads the rows once. A line is a spline model with some terms left out.
+    """
+    lines, splines = (
+        [i for i, own in enumerate(learners) if type(own) is kind] for kind in (Logistic, Splines)
+    )
+    groups = [lines, *([index] for index in splines)]
+    if splines and length(rows) * (rows.v.shape[1] * (1 + learners[splines[0]].knots)) ** 2 <= _SMALL_FIT:  # type: ignore[attr-defined]
+        groups[:2] = [lines + groups[1]]
+    return list(filter(None, groups))
+
+
+def fit_family(members: Sequence[Any], rows: Rows, weights: Array) -> list[Array]:
+    """What `fit_each` would give for each member. The last one's features include the others'."""
+    penalties = [member._penalties(rows.v.shape[1]) for member in members]
+    width = 1 + len(penalties[-1][0])
+    ridges, used = np.ones((2, len(members), 2, width), np.float32)
+    for index, pair in enumerate(penalties):
+        for kind, own in enumerate(pair):
+            ridges[index, kind, : 1 + len(own)], used[index, kind, 1 + len(own) :] = [0, *own], 0
+
+    def fit(weight: Array, ridge: Array, used: Array) -> Array:
+        return _by_arm(
+            LogLoss(replace(rows, weight=weight), members[-1]._features, ridge, width, used, False)
+        )
+
+    settings: Any = (own.reshape(len(members), -1).repeat(len(weights), 0) for own in (ridges, used))
+    with jax.default_matmul_precision("highest"):
+        fits = jnp.split(jax.vmap(fit)(jnp.tile(weights, (len(members), 1)), *settings), len(members))
+    return [own[..., : 1 + len(on_means)] for own, (on_means, _) in zip(fits, penalties, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._runtime.settings import on_cpu
 from jaxpn.learners._base import (
     Rows,
     arm_rates,
     batched_like,
     block_count,
+    cached_blocks,
     comb,
     in_float32,
     length,
@@ -30,11 +31,13 @@ from jaxpn.learners._solve import identity
 Derivatives = tuple[Array, Array, Array]  # the value, the gradient and the Hessian
 
 _SAMPLED_ROWS = 2**15
+_ACCELERATOR_BLOCK_ROWS = 2**15  # for curvature, which takes memory by the column
 _GRADIENT_BLOCK_CELLS = 2**19
 # Tolerances on the Newton decrement. Over the total curvature, it is the mean squared error of the log-odds.
 _ROUGH = 0.02
 _POLISHED = 1e-9
 _EXACT = 1e-10
+_NEGLIGIBLE = 0.03  # for each parameter, against the 1 of sampling error
 
 
 class _Stage(NamedTuple):
@@ -47,17 +50,10 @@ class _Stage(NamedTuple):
     per_curvature: float = 0.0
 
 
-class _LogOdds(nn.Module):
-    """(2, n) log-odds. Each row of the kernel is an intercept, then slopes."""
-
-    @nn.compact
-    def __call__(self, features: Array) -> Array:
-        kernel = self.param("kernel", nn.initializers.zeros, (2, 1 + features.shape[1]))
-        return kernel[:, :1] + _inner(kernel[:, 1:], features)
-
-
 def log_odds(kernel: Array, features: Array) -> Array:
-    return _LogOdds().apply({"params": {"kernel": kernel}}, features)  # type: ignore[return-value]
+    from jaxpn.learners._modules import LogOdds
+
+    return LogOdds().apply({"params": {"kernel": kernel}}, features)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +64,8 @@ class LogLoss:
     features: Callable[[Array], Array]
     ridge: Any  # a penalty for each parameter
     width: int  # the coefficients of one arm
+    used: Any = None  # a mask, if some parameters are to stay at zero
+    is_exact: bool = True  # otherwise a fit to many rows stops well within its sampling error
 
     def minimizer(self) -> Array:
         """The (2, width) means and differences."""
@@ -96,8 +94,11 @@ class LogLoss:
         only in how many blocks they sum, so they compile as one.
         """
         rows = self.rows
-        combs, is_slope = block_count(rows), np.arange(len(self.ridge)) % self.width > 0
-        stretches = block_count(rows, max(1 << (_GRADIENT_BLOCK_CELLS // self.width).bit_length() - 1, 2048))
+        combs = block_count(rows) if on_cpu() else block_count(rows, _ACCELERATOR_BLOCK_ROWS)
+        is_slope = np.arange(len(self.ridge)) % self.width > 0
+        stretches = cached_blocks(
+            rows, max(1 << (_GRADIENT_BLOCK_CELLS // self.width).bit_length() - 1, 2048)
+        )
 
         def derivatives(curved: Array, plain: Array, params: Array) -> Derivatives:
             kernel = self._kernel(params)
@@ -113,6 +114,8 @@ class LogLoss:
             )
             return self._penalized(params, (loss, gradient, grams))
 
+        slack = 0 if self.is_exact else _NEGLIGIBLE * len(self.ridge)
+
         def run(before: Fit, stage: Any) -> tuple[Fit, None]:
             curved, plain = stage[:2].astype(np.int32)
             in_loss, per_row, per_curvature = stage[2:]
@@ -121,7 +124,7 @@ class LogLoss:
                 # A small arm weighs little in the loss, yet must be as exact. A propensity has just one arm.
                 share = 0.5 - jnp.abs(hessian[0, self.width]) / hessian[0, 0]
                 balance = jnp.where(share > 0, jnp.minimum(4 * share, 1), 1)
-                return in_loss + per_row * size * balance + per_curvature * hessian[0, 0]
+                return in_loss + (per_row * size + slack) * balance + per_curvature * hessian[0, 0]
 
             fit = minimize(partial(derivatives, curved, plain), before, tolerance, plain > 0)
             finished = before.converged | (fit.converged & (plain > 0))  # no sample's optimum is final
@@ -133,7 +136,7 @@ class LogLoss:
             rough = _Stage(curved=blocks, in_loss=combs / blocks, per_curvature=_ROUGH)
             return [rough, _Stage(plain=stretches, per_row=tolerance)]
 
-        least = -(-combs * _SAMPLED_ROWS // length(rows))
+        least = -(-combs * (_SAMPLED_ROWS if self.is_exact else _SAMPLED_ROWS // 2) // length(rows))
         # For a rare outcome or level. Its few rows weigh little in the loss, so the tolerance is finer.
         larger = from_sample(combs // 4, _POLISHED / 1000) if combs >= 16 * least else []
         stages = [*from_sample(least, _POLISHED), *larger, _Stage(curved=combs, per_row=_EXACT)]
@@ -149,8 +152,10 @@ class LogLoss:
     def _penalized(self, params: Array, sums: tuple[Array, ...]) -> Derivatives:
         (loss, gradient, (both, between)), ridge, free = sums, self.ridge, len(self.ridge)
         hessian = jnp.block([[both, between], [between, both / 4]])[:free, :free]
-        hessian += identity(free) * ridge[None]
-        return loss + ridge @ params**2 / 2, gradient.ravel()[:free] + ridge * params, hessian
+        gradient = gradient.ravel()[:free]
+        if self.used is not None:
+            gradient, hessian = gradient * self.used, hessian * (self.used[:, None] * self.used[None])
+        return loss + ridge @ params**2 / 2, gradient + ridge * params, hessian + identity(free) * ridge[None]
 
     def _logits(self, kernel: Array, block: Rows) -> tuple[Array, Array]:
         """The features, and each row's log-odds under its own arm."""

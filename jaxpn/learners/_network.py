@@ -1,14 +1,13 @@
 """Flax networks, trained by minibatch with Optax inside one compiled loop."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxpn._errors import InputError
@@ -25,17 +24,26 @@ from jaxpn.learners._base import (
     total,
 )
 
+if TYPE_CHECKING:
+    import optax
+
+_MOST_STEPS = 320  # each waits for the last, and when sharded for a sum over devices
+_MOST_BATCH_ROWS = 4096
+_ORTHOGONAL_FROM_ROWS = 2**17 + 1
+
 
 def _train(
     key: Array,
     rows: Rows,
     params: Params,
     log_odds: Callable[[Params, Array], Array],
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     steps: int,
     batch_size: int,
 ) -> Params:
     """Minimize the mean log loss of the (2, n) `log_odds`, each row under its own arm."""
+    import optax
+
     seed = seed_of(key)
     batch_weight = jnp.maximum(total(rows, rows.weight.sum()), 1e-6) * min(batch_size / length(rows), 1)
 
@@ -69,31 +77,43 @@ def _check_schedule(learner: "MLP | Network") -> None:
             check_setting(learner, name, 1, whole=True)
 
 
-class _SkipNetwork(nn.Module):
-    """(2, n) log-odds from one hidden layer that both arms share, plus a linear path for each arm."""
+def _first_layer(key: Array, shape: tuple[int, int]) -> Array:
+    bits = mix(seed_of(key), jnp.arange(shape[0] * shape[1])).reshape(shape)
+    return (bits.astype(jnp.float32) / 2.0**31 - 1) * shape[1] ** -0.5
 
-    hidden: int
 
-    @nn.compact
-    def __call__(self, v: Array) -> Array:
-        inputs = jnp.pad(v.T, ((1, 0), (0, 0)), constant_values=1)
-        first = self.param("first", self._start_first, (self.hidden, len(inputs)))
-        skip = self.param("skip", nn.initializers.zeros, (2, len(inputs)))
-        last = self.param("last", nn.initializers.zeros, (2, self.hidden))
-        return skip @ inputs + last @ nn.relu(first @ inputs)
+def _orthogonal(matrix: Array) -> Array:
+    """With its singular values near 1, by Jordan's Newton-Schulz steps. Optax's would be an inner loop."""
+    if len(matrix) < matrix.shape[1]:
+        return _orthogonal(matrix.T).T
+    matrix /= jnp.sqrt((matrix**2).sum()) + 1e-12
+    for _ in range(4):
+        gram = matrix.T @ matrix
+        matrix = 3.4445 * matrix + matrix @ (2.0315 * gram @ gram - 4.775 * gram)
+    return matrix
 
-    @staticmethod
-    def _start_first(key: Array, shape: tuple[int, int]) -> Array:
-        bits = mix(seed_of(key), jnp.arange(shape[0] * shape[1])).reshape(shape)
-        return (bits.astype(jnp.float32) / 2.0**31 - 1) * shape[1] ** -0.5
+
+def _optimizer(orthogonal: bool, hidden: int, rate: float, steps: int) -> "optax.GradientTransformation":
+    import optax
+
+    if not orthogonal:
+        return optax.flatten(optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99))
+    # With gradients this precise, Muon's even steps in all directions do the work of many of Adam's.
+    even = optax.stateless_with_tree_map(lambda step, _: _orthogonal(step) * (0.3 * hidden**0.5))
+    muon = optax.chain(optax.trace(0.85, nesterov=True), even)
+    by_layer = optax.partition(
+        {"hidden": muon, "output": optax.scale_by_adam(0.85, 0.95)},
+        {"first": "hidden", "skip": "output", "last": "output"},
+    )
+    return optax.chain(by_layer, optax.scale_by_learning_rate(optax.linear_schedule(rate, 0, steps)))
 
 
 @dataclass(frozen=True)
 class MLP(BuiltIn):
-    """One hidden ReLU layer with a linear skip path, trained by Adam on a cosine schedule.
+    """One hidden ReLU layer with a linear skip path, trained by Adam, and on many rows by Muon too.
 
     Args:
-        hidden: units, shared by the two arms. By default 16 to 64, growing with the rows.
+        hidden: units, shared by the two arms. By default 16, or 32 beyond 4,096 rows.
         weight_decay: ridge penalty on the network's weights against the summed log loss, so that its
             pull fades as 1 / n.
         learning_rate: the schedule's peak.
@@ -115,14 +135,21 @@ class MLP(BuiltIn):
             check_setting(self, "learning_rate", 1e-12)
 
     def fit(self, key: Array, rows: Rows) -> Params:
+        import optax
+
         n, width = length(rows), 1 + rows.v.shape[1]
-        hidden = self.hidden or (16 if n <= 4096 else 32 if n <= 2**17 else 64)
+        hidden = self.hidden or (16 if n <= 4096 else 32)
         steps, batch_size = _schedule(rows, self.steps, self.batch_size)
         rate = self.learning_rate or float(np.interp(np.log2(n), [11, 17, 20], [0.08, 0.02, 0.01]))
+        is_free = self.steps is None and self.batch_size is None
+        orthogonal = is_free and n >= _ORTHOGONAL_FROM_ROWS
+        if is_free and steps > _MOST_STEPS:  # fewer, larger steps
+            batch_size = min(batch_size << math.ceil(math.log2(steps / _MOST_STEPS)), _MOST_BATCH_ROWS)
+            steps, rate = _MOST_STEPS, self.learning_rate or (0.08 if orthogonal else 0.05)
         is_slope = (np.arange(width) > 0)[None].astype(np.float32)
         intercepts = jax.scipy.special.logit(jnp.clip(arm_rates(rows, prior=0.5), 1e-6, 1 - 1e-6))
         params = {
-            "first": _SkipNetwork._start_first(key, (hidden, width)),
+            "first": _first_layer(key, (hidden, width)),
             "skip": intercepts[:, None] * (1 - is_slope),
             "last": jnp.zeros((2, hidden), jnp.float32),
         }
@@ -132,14 +159,14 @@ class MLP(BuiltIn):
         def add_decay(gradient: Params, params: Params) -> Params:
             return jax.tree.map(lambda g, p, d: g + pull * d * p, gradient, params, decay)
 
-        optimizer = optax.chain(
-            optax.stateless(add_decay), optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99)
-        )
+        optimizer = optax.chain(optax.stateless(add_decay), _optimizer(orthogonal, hidden, rate, steps))
         return _train(key, rows, params, self._log_odds, optimizer, steps, batch_size)
 
     @staticmethod
     def _log_odds(params: Params, v: Array) -> Array:
-        return _SkipNetwork(len(params["first"])).apply({"params": params}, v)  # type: ignore[return-value]
+        from jaxpn.learners._modules import SkipNetwork
+
+        return SkipNetwork().apply({"params": params}, v)  # type: ignore[return-value]
 
     def predict(self, params: Params, v: Array) -> Array:
         return jax.nn.sigmoid(self._log_odds(params, v)).T
@@ -158,11 +185,13 @@ class Network(BuiltIn):
     """
 
     module: Any
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: "optax.GradientTransformation | None" = None
     steps: int | None = None
     batch_size: int | None = None
 
     def __post_init__(self) -> None:
+        import optax
+
         _check_schedule(self)
         if not is_flax_module(self.module):
             raise InputError(f"Network(module={self.module!r}): give an instance of a Flax module.")
@@ -170,7 +199,7 @@ class Network(BuiltIn):
             raise InputError(f"Network(optimizer={self.optimizer!r}): give one such as optax.adam(0.01).")
 
     def _functional(self, key: Array, v: Array) -> tuple[Params, Callable[[Params, Array], Array]]:
-        if isinstance(self.module, nn.Module):
+        if is_flax_module(self.module, "linen"):
             variables = self.module.init(key, v[:2])
             state = set(variables) - {"params"}
             apply = self.module.apply
@@ -202,6 +231,8 @@ class Network(BuiltIn):
         return per_arm, lambda params, v: jax.vmap(apply, (0, None))(params, v).reshape(2, -1)  # type: ignore[union-attr]
 
     def fit(self, key: Array, rows: Rows) -> Params:
+        import optax
+
         steps, batch_size = _schedule(rows, self.steps, self.batch_size)
         steps = self.steps or max(steps, 300)
         optimizer = self.optimizer or optax.adamw(optax.cosine_decay_schedule(0.02, steps), weight_decay=0.01)
@@ -212,7 +243,7 @@ class Network(BuiltIn):
         return jax.nn.sigmoid(log_odds(params, v)).T
 
 
-def is_flax_module(candidate: object) -> bool:
-    # NNX is slow to import, so it is recognized by name.
-    is_nnx = any(base.__module__ == "flax.nnx.module" for base in type(candidate).__mro__)
-    return is_nnx or isinstance(candidate, nn.Module)
+def is_flax_module(candidate: object, *kinds: str) -> bool:
+    """Of "linen" or "nnx", by default either. Flax is slow to import, so its modules are told by name."""
+    homes = [f"flax.{kind}.module" for kind in kinds or ("linen", "nnx")]
+    return any(base.__module__ in homes and base.__name__ == "Module" for base in type(candidate).__mro__)

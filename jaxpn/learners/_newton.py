@@ -1,16 +1,18 @@
 """Newton's method as an Optax transformation, and the loop that runs it to the optimum."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxpn.learners._base import batched_like
 from jaxpn.learners._solve import solve_damped
+
+if TYPE_CHECKING:
+    import optax
 
 Derivatives = Callable[[Array], tuple[Array, Array, Array]]  # parameters -> value, gradient, Hessian
 
@@ -31,8 +33,9 @@ class Fit(NamedTuple):
     converged: Array
 
 
-def newton(damping: Array | float = _DAMPING) -> optax.GradientTransformationExtraArgs:
+def newton(damping: Array | float = _DAMPING) -> "optax.GradientTransformationExtraArgs":
     """Full Newton steps; one that raised the loss is halved. `update` takes `value` and `hessian`."""
+    import optax
 
     def init(params: Array) -> NewtonState:
         infinite = jnp.full((), np.inf, params.dtype)
@@ -75,7 +78,7 @@ def minimize(
         # With a kept Hessian, the error left after a step is about the step times the rate of shrinking.
         rate = jnp.where(polishing & (before.decrement < np.inf), state.decrement / before.decrement, 1)
         converged = ~stalled & (state.decrement * rate <= tolerance(hessian))
-        params = jnp.where(stalled, start.params, optax.apply_updates(fit.params, change))
+        params = jnp.where(stalled, start.params, fit.params + change)
         return Fit(params, hessian, converged), state, jnp.where(converged | stalled, 0, steps_left - 1)
 
     steps = jnp.where(start.converged, np.int32(0), np.int32(_MOST_STEPS))

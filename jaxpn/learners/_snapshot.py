@@ -12,7 +12,6 @@ from importlib.util import find_spec
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ from jax import Array
 
 from jaxpn._runtime.settings import Debugging, default_device
 from jaxpn.learners._base import BuiltIn, Learner, Params, Rows, is_traceable
-from jaxpn.learners._network import Network
+from jaxpn.learners._network import Network, is_flax_module
 
 _PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
 
@@ -141,7 +140,7 @@ class _Reader:
             with suppress(ValueError):  # an empty cell
                 held.extend(cell.cell_contents for cell in value.__closure__ or ())
             return self._identity(value.__code__), self._outside(held)
-        if isinstance(value, nn.Module):  # each also has a serial number
+        if is_flax_module(value, "linen"):  # each also has a serial number
             held = [getattr(value, field.name) for field in fields(value) if field.name != "parent"]
             return self.state((type(value), *held))
         with suppress(Exception):

@@ -1,7 +1,8 @@
 """The Super Learner: a convex blend of learners, weighted by their held-out errors."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,9 @@ from jaxpn.learners._base import (
     thin,
     total,
 )
+from jaxpn.learners._linear import families, fit_family
 
-_CROSS_VALIDATED_ROWS = 2**15
+CROSS_VALIDATED_ROWS = 2**15
 _HELD_OUT_PARTS = 10
 
 
@@ -31,6 +33,7 @@ class StackParams(NamedTuple):
     weights: Array
     losses: Array  # each member's held-out Brier score
     members: tuple[Params, ...]
+    kept: Any = None  # the columns that screening chose, if there was any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,50 +43,74 @@ class Blend(BuiltIn):
     learners: Sequence[Any]
     folds: int = 3
 
-    def _handicaps(self) -> np.ndarray:
+    def _handicaps(self, kept: Any) -> Any:
         """What each member's weight costs, in units of the error variance of one row."""
         return np.zeros(len(self.learners), np.float32)
 
+    def _screen(self, key: Array, rows: Rows) -> Any:
+        return None
+
+    def _inputs(self, kept: Any, v: Array) -> list[Array]:
+        """The columns that each member sees."""
+        return [v] * len(self.learners)
+
     def fit(self, key: Array, rows: Rows) -> StackParams:
-        members, risks, judged = cross_validate(self.learners, key, rows, self.folds)
+        kept = self._screen(key, rows)
+        inputs = partial(self._inputs, kept)
+        members, risks, judged = cross_validate(self.learners, key, rows, self.folds, inputs)
         error, weight = risks - judged.y[None], judged.weight
         gram, size = total(
             rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum())
         )
         size = jnp.maximum(size, 1e-6)
         losses = jnp.diagonal(gram) / size
-        weights = _simplex_minimum(gram, self._handicaps() * losses.min())
-        return StackParams(weights, losses, members)
+        weights = _simplex_minimum(gram, self._handicaps(kept) * losses.min())
+        return StackParams(weights, losses, members, kept)
 
     def predict(self, params: StackParams, v: Array) -> Array:
-        members = zip(self.learners, params.weights, params.members, strict=True)
-        blend = sum(weight * member.predict(fit, v).T for member, weight, fit in members)
+        members = zip(
+            self.learners, params.weights, params.members, self._inputs(params.kept, v), strict=True
+        )
+        blend = sum(weight * member.predict(fit, own).T for member, weight, fit, own in members)
         return jnp.clip(blend, 0, 1).T
 
 
 def cross_validate(
-    learners: Sequence[Learner], key: Array, rows: Rows, folds: int
+    learners: Sequence[Learner], key: Array, rows: Rows, folds: int, inputs: Callable[[Array], list[Array]]
 ) -> tuple[tuple[Params, ...], Array, Rows]:
     """Each learner's fit, its held-out risks under each row's own arm, and the rows that those are for."""
-    refit = length(rows) <= _CROSS_VALIDATED_ROWS
+    refit = length(rows) <= CROSS_VALIDATED_ROWS
     parts, inner = (folds, folds) if refit else (_HELD_OUT_PARTS, 1)
     # With a refit, the last model's part matches no row, so it trains on them all.
     in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
-    fits = [(member, fit_each(member, key, rows, in_training * rows.weight[None])) for member in learners]
+    fits = _fit_all(learners, key, rows, in_training * rows.weight[None], inputs(rows.v))
 
     judged = thin(rows, seed_of(key), 2**17)
     held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
 
-    def held_out_risks(member: Learner, fit: Params) -> Array:
-        risks = predict_each(member, _pick(member, fit, slice(inner)), judged.v)
+    def held_out_risks(member: Learner, fit: Params, v: Array) -> Array:
+        risks = predict_each(member, _pick(member, fit, slice(inner)), v)
         own_arm = jnp.where(judged.x[None] > 0, risks[:, 1], risks[:, 0])
         return jnp.where(held_out, own_arm, 0).sum(0).astype(jnp.float32)
 
     return (
-        tuple(_pick(member, fit, -1) for member, fit in fits),
-        jnp.stack([held_out_risks(member, fit) for member, fit in fits]),
+        tuple(_pick(member, fit, -1) for member, fit in zip(learners, fits, strict=True)),
+        jnp.stack(list(map(held_out_risks, learners, fits, inputs(judged.v)))),
         dataclasses.replace(judged, weight=judged.weight * held_out.any(0)),
     )
+
+
+def _fit_all(
+    learners: Sequence[Learner], key: Array, rows: Rows, weights: Array, inputs: list[Array]
+) -> list[Params]:
+    seen, fits = [dataclasses.replace(rows, v=v) for v in inputs], dict[int, Params]()
+    for family in families(learners, seen[-1]) if all(map(is_traceable, learners)) else ():
+        fits |= dict(
+            zip(family, fit_family([learners[i] for i in family], seen[family[0]], weights), strict=True)
+        )
+    return [
+        fits[i] if i in fits else fit_each(member, key, seen[i], weights) for i, member in enumerate(learners)
+    ]
 
 
 def _pick(member: Learner, fit: Params, index: int | slice) -> Params:
