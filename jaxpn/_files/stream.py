@@ -2,7 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -66,6 +67,21 @@ class Stream(ABC):
                 raise InputError(
                     f"{path} changed while it was being read. Wait until it is written, or analyse a copy."
                 ) from None
+
+
+def ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items and errors. A thread works out the next one while the last one is in use."""
+    end: Any = object()
+    try:
+        with ThreadPoolExecutor(1, "jaxpn-read") as thread:
+            coming = thread.submit(next, items, end)
+            while (item := coming.result()) is not end:
+                coming = thread.submit(next, items, end)
+                yield item
+                del item  # or three would be held at once
+    finally:
+        if isinstance(items, Generator):
+            items.close()
 
 
 def _version(path: Path) -> tuple[int, int, str] | None:
