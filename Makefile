@@ -16,7 +16,7 @@ floors:
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(FLOORS)/bin/python -m pip install -q uv
 	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) --resolution lowest-direct -e ".[sklearn,readers]"
-	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) pytest pyarrow xlsxwriter
+	$(FLOORS)/bin/uv pip install -q -p $(FLOORS) pytest xlsxwriter
 	$(FLOORS)/bin/pytest -q -W ignore::DeprecationWarning tests/smoke.py tests/learners/test_sklearn.py tests/files tests/coding
 
 lint: $(VENV)/.test

@@ -180,7 +180,7 @@ def _size(batch: _Flat, body: memoryview, buffers: slice) -> int:
 
 
 def _order(content: bytes, position: int) -> tuple[str, ...]:
-    """The order of a dictionary's values, which polars drops. Where pyarrow wrote it, it is at hand."""
+    """The order of a dictionary's values, which polars drops."""
     with suppress(Exception):  # the order only arranges the answer
         from pyarrow import ipc
 

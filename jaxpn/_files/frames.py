@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import date, time, timedelta
 from decimal import Decimal
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,51 @@ from jaxpn._table.spelling import quote
 from jaxpn._table.table import Places, Table
 
 ONE_VALUE = "Each cell must hold one number, date or text."
+
+
+class Numbered(NamedTuple):
+    """A polars series of text or categories, as indices into its texts. -1 is missing."""
+
+    codes: np.ndarray
+    texts: Any  # a series, in the order in which they first occur
+
+    @classmethod
+    def of(cls, series: Any) -> "Numbered":
+        import polars as pl
+
+        series = series.cast(pl.String)
+        texts = series.drop_nulls().unique(maintain_order=True)
+        return cls(series.cast(pl.Enum(texts)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy(), texts)
+
+    def column(self, name: str, dtype: Any, conventions: Conventions, ask: Ask) -> Column:
+        """What `to_column` gives for the series, which had this type."""
+        import polars as pl
+
+        codes, texts, conventions = ask.pick(self.codes), self.texts, conventions.asked(ask)
+        if ask.rows is not None:
+            used = pl.Series(codes).unique(maintain_order=True).to_numpy()
+            used, index = used[used >= 0], np.full(len(texts) + 1, -1, np.int32)
+            index[used] = np.arange(len(used))
+            codes, texts = index[codes], texts.gather(used)
+        # One row of each text is interpreted, and last a missing one, which code -1 picks.
+        each = np.arange(len(texts) + (codes.min(initial=0) < 0), dtype=np.int32)
+        each[len(texts) :] = -1
+        try:
+            short = without_missing_codes(text_column(name, each, texts.to_list(), conventions), conventions)
+        except Unreadable as error:
+            raise Unreadable(error.problem, error.remedy, int(np.argmax(codes == error.row))) from None
+        same = short.kind == "text" and np.array_equal(short.data, each)
+        column = replace(short, data=codes) if same else short[codes]
+        order = tuple(dtype.categories) if dtype == pl.Enum else ()
+        return replace(column, category=dtype != pl.String, order=order)
+
+
+def is_plain(series: Any) -> bool:
+    """Whether a polars series is an array of NumPy's in all but name."""
+    import polars as pl
+
+    whole = series.dtype.is_integer() and series.dtype not in (pl.Int128, pl.UInt128)
+    return (whole or series.dtype in (pl.Boolean, pl.Float32, pl.Float64)) and not series.null_count()
 
 
 def from_frame(data: Any) -> Table:
@@ -198,14 +243,7 @@ def _from_series(name: str, series: Any, types: ModuleType, conventions: Convent
 
 def _from_levels(name: str, series: Any, conventions: Conventions) -> Column:
     """A pandas or polars series of text or categories. narwhals has no way to number its values."""
-    if hasattr(series, "factorize"):
-        codes, distinct = series.factorize()
-    else:
-        import polars as pl
-
-        series = series.cast(pl.String)
-        distinct = series.drop_nulls().unique(maintain_order=True)
-        codes = series.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    codes, distinct = series.factorize() if hasattr(series, "factorize") else Numbered.of(series)
     cells = distinct.to_list()
     if all(isinstance(cell, str) for cell in cells):
         return text_column(name, codes.astype(np.int32, copy=False), cells, conventions)

@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -58,32 +58,27 @@ def parquet_rows(path: str | os.PathLike) -> int:
 
 def parquet_names(path: str | os.PathLike) -> Table:
     """The file's columns, with no rows."""
-    return _chunk(ParquetFile(Path(path)), range(0))
-
-
-def parquet_chunks(path: str | os.PathLike, names: Iterable[str], rows: int = 2**20) -> Iterator[Table]:
-    """The named columns of one file, `rows` rows at a time. No more than that is held in memory."""
     file = ParquetFile(Path(path))
-    header = _chunk(file, range(0))
+    return parquet_chunk(file, range(0), {series.name: series for series in file.no_rows()})
+
+
+def parquet_chunk(file: ParquetFile, rows: range, held: dict[str, Any]) -> Table:
+    """Some rows' columns that have been read, and the columns of the file's folders."""
+    return _table(file, rows, Conventions(), held)
+
+
+def spellings(file: ParquetFile, names: Iterable[str]) -> list[str]:
+    """The names as this file spells them."""
     try:
-        names = list(dict.fromkeys(map(header.resolve, names)))
+        return list(map(_table(file, range(0), Conventions()).resolve, names))
     except InputError as error:
-        raise InputError(f"In {path}: {error}") from None
-    stored = [name for name in names if name in file.names]
-    file.refuse_expansion(stored, rows)
-    for start in range(0, file.rows, rows):
-        yield _chunk(file, range(start, min(start + rows, file.rows)), stored).select(names)
+        raise InputError(f"In {file.path}: {error}") from None
 
 
 def read_parquet(path: Path, conventions: Conventions, content: bytes | None = None) -> Table:
     """One file, or its content, as a table whose columns are read when they are first used."""
     file = ParquetFile(path, content)
     return _table(file, range(file.rows), conventions)
-
-
-def _chunk(file: ParquetFile, rows: range, names: list[str] | None = None) -> Table:
-    held = {series.name: series for series in (file.no_rows() if names is None else file.read(names, rows))}
-    return _table(file, rows, Conventions(), held)
 
 
 def _table(file: ParquetFile, rows: range, conventions: Conventions, held: dict | None = None) -> Table:
@@ -96,10 +91,10 @@ def _table(file: ParquetFile, rows: range, conventions: Conventions, held: dict 
             codes = ask.pick(np.zeros(len(rows), np.int32))
             return text_column(name, codes, [cells[name]], conventions.asked(ask))
         if held is not None:
-            return file.column(held[name], conventions, ask)
+            return file.column(name, held[name], conventions, ask)
         file.refuse_change()
         file.refuse_expansion([name], file.rows)
-        return file.column(file.read([name], rows)[0], conventions, ask)
+        return file.column(name, file.read([name], rows)[0], conventions, ask)
 
     conventions.notes.extend(file.notes)
     places = Places.in_file(str(file.path), range(rows.start + 1, rows.stop + 1))

@@ -23,8 +23,7 @@ def groups(file: IO[bytes], footer: bytes, name: str) -> list[tuple[int, int]]:
     Raises OSError for a page with a negative size, for which polars would abort the process.
     """
     found, pages = [], 0
-    pattern = rb"\x19\x18[\x80-\xff]?." + re.escape(name.encode()) + _AFTER_NAME
-    for match in re.findall(pattern, footer, re.S):
+    for match in _stated(footer, name):
         rows, size, stored, data, dictionary = map(_signed, match)
         at = dictionary if 0 < dictionary < data else data
         end, paged = at + stored, 0
@@ -42,8 +41,20 @@ def groups(file: IO[bytes], footer: bytes, name: str) -> list[tuple[int, int]]:
     return found
 
 
+def values(footer: bytes, name: str) -> list[int]:
+    """The column's number of values in each row group."""
+    return [_signed(match[0]) for match in _stated(footer, name)]
+
+
+def _stated(footer: bytes, name: str) -> list[tuple[bytes, ...]]:
+    return re.findall(rb"\x19\x18[\x80-\xff]?." + re.escape(name.encode()) + _AFTER_NAME, footer, re.S)
+
+
 def _unsigned(varint: bytes) -> int:
-    return sum((byte & 127) << 7 * place for place, byte in enumerate(varint))
+    number = 0
+    for byte in varint[::-1]:
+        number = number << 7 | byte & 127
+    return number
 
 
 def _signed(varint: bytes) -> int:

@@ -6,17 +6,14 @@ import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxpn._errors import InputError
+from jaxpn._files.frames import is_plain
 
-if TYPE_CHECKING:
-    import polars as pl
-
-_Unpack = Callable[[np.ndarray], "pl.Series"]
+_Unpack = Callable[[np.ndarray], Any]
 
 
 class Spool:
@@ -32,8 +29,9 @@ class Spool:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._places
 
-    def put(self, key: Hashable, series: "pl.Series") -> None:
-        packed, unpack = _pack(series)
+    def put(self, key: Hashable, values: Any) -> None:
+        """Takes a polars series, or a flat NumPy array of numbers."""
+        packed, unpack = _pack_array(values) if isinstance(values, np.ndarray) else _pack_series(values)
         with self._lock, _disk_reported():
             self._file.seek(self._end)
             done = 0
@@ -42,7 +40,8 @@ class Spool:
             self._places[key] = self._end, done, unpack
             self._end += done
 
-    def get(self, key: Hashable) -> "pl.Series":
+    def get(self, key: Hashable) -> Any:
+        """What was put, with its name, type and nulls."""
         start, size, unpack = self._places[key]
         packed, done = np.empty(size, np.uint8), 0
         with self._lock, _disk_reported():
@@ -65,46 +64,28 @@ def _disk_reported() -> Iterator[None]:
         ) from None
 
 
-def _pack(series: "pl.Series") -> tuple[np.ndarray, _Unpack]:
+def _pack_series(series: Any) -> tuple[np.ndarray, _Unpack]:
     """Bytes, and the way back, which must not hold on to the series."""
     import polars as pl
 
-    whole = series.dtype == pl.Boolean or series.dtype.is_integer()
-    plain = series.dtype in (pl.Float32, pl.Float64) or (
-        whole and series.dtype not in (pl.Int128, pl.UInt128)
-    )
-    if not plain or series.null_count() or series.is_empty():
-        out = io.BytesIO()
-        series.to_frame().write_ipc(out, compression="lz4")
-        return np.frombuffer(out.getbuffer(), np.uint8), _from_ipc
-    values = series.to_numpy()
-    stored = values.dtype
-    if whole:
+    if is_plain(series):
+        name, (packed, unpack) = series.name, _pack_array(series.to_numpy())
+        return packed, lambda packed: pl.Series(name, unpack(packed))
+    out = io.BytesIO()
+    series.to_frame().write_ipc(out, compression="lz4")
+    return np.frombuffer(out.getbuffer(), np.uint8), lambda packed: pl.read_ipc(packed.tobytes()).to_series()
+
+
+def _pack_array(values: np.ndarray) -> tuple[np.ndarray, _Unpack]:
+    """Whole numbers take a bit each if they are 0 or 1, and else the fewest bytes that hold them."""
+    n, dtype, stored = len(values), values.dtype, values.dtype
+    if dtype.kind != "f" and n:
         low, high = int(values.min()), int(values.max())
         if low >= 0 and high <= 1:
-            bits = np.packbits(values if values.itemsize == 1 else values.astype(bool))
-            return bits, partial(_from_bits, series.name, values.dtype, len(values))
-        narrow = (np.dtype(own) for own in ("u1", "i1", "u2", "i2", "u4", "i4"))
-        stored = next(
-            (own for own in narrow if np.iinfo(own).min <= low and high <= np.iinfo(own).max), stored
-        )
+            bits = np.packbits(values if dtype.itemsize == 1 else values.astype(bool))
+            byte = dtype if dtype.itemsize == 1 else np.dtype(np.uint8)
+            return bits, lambda packed: np.unpackbits(packed, count=n).view(byte).astype(dtype, copy=False)
+        types = (np.iinfo(own) for own in ("u1", "i1", "u2", "i2", "u4", "i4"))
+        stored = next((own.dtype for own in types if own.min <= low and high <= own.max), dtype)
     packed = np.ascontiguousarray(values, stored).view(np.uint8)
-    return packed, partial(_from_numbers, series.name, values.dtype, stored)
-
-
-def _from_ipc(packed: np.ndarray) -> "pl.Series":
-    import polars as pl
-
-    return pl.read_ipc(packed.tobytes()).to_series()
-
-
-def _from_bits(name: str, dtype: np.dtype, n: int, packed: np.ndarray) -> "pl.Series":
-    return _from_numbers(
-        name, dtype, dtype if dtype.itemsize == 1 else np.uint8, np.unpackbits(packed, count=n)
-    )
-
-
-def _from_numbers(name: str, dtype: np.dtype, stored: Any, packed: np.ndarray) -> "pl.Series":
-    import polars as pl
-
-    return pl.Series(name, packed.view(stored).astype(dtype, copy=False))
+    return packed, lambda packed: packed.view(stored).astype(dtype, copy=False)

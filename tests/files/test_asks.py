@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
+from data_streams import parquet_chunks
 from data_trial import trial
 from data_writers import (
     WRITERS,
@@ -20,7 +21,6 @@ from data_writers import (
 )
 
 from jaxpn._files import delimited
-from jaxpn._files.parquet import parquet_chunks
 
 ORDER = ("low", "mid", "high")
 

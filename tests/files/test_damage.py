@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from data_streams import parquet_chunks
 from data_trial import N, assert_clean, text, trial
 from data_writers import WRITERS, from_arrow, from_readstat, r_frame, r_vector, rda, rezipped
 
 from jaxpn import InputError
 from jaxpn._files import delimited, native
-from jaxpn._files.parquet import parquet_chunks
 
 TEXT = {"csv": "utf-8", "tsv": "utf-8", "utf16.txt": "utf-16"}
 

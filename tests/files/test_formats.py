@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xlsxwriter
+from data_streams import parquet_chunks
 from data_trial import N, arms, assert_clean, changed, coded, encode, event_rule, events, text, trial
 from data_writers import (
     WRITERS,
@@ -26,7 +27,6 @@ from data_writers import (
 from jaxpn import InputError
 from jaxpn._coding.values import labels, numbers
 from jaxpn._files import foreign
-from jaxpn._files.parquet import parquet_chunks
 from jaxpn._files.reading import read
 from jaxpn._table.table import Table
 

@@ -5,12 +5,12 @@ import zipfile
 import polars as pl
 import pyarrow as pa
 import pytest
+from data_streams import parquet_chunks
 from data_trial import events
 from data_writers import from_arrow, from_polars
 
 from jaxpn import InputError
 from jaxpn._files import decoding
-from jaxpn._files.parquet import parquet_chunks
 from jaxpn._files.reading import read
 
 

@@ -49,6 +49,8 @@ def test_a_spool_gives_back_what_it_was_given_on_any_thread():
         for got, wanted in zip(threads.map(spool.get, keys * 5), SERIES * 5, strict=True):
             assert_series_equal(got, wanted, check_exact=True)
     assert 0 in spool and "0" not in spool
+    spool.put("array", codes := np.array([-1, 0, 300], np.int32))
+    np.testing.assert_array_equal(spool.get("array"), codes, strict=True)
 
 
 def test_a_spool_is_small_has_no_name_and_goes_with_its_owner(tmp_path, monkeypatch):

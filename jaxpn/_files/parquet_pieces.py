@@ -1,0 +1,86 @@
+"""A Parquet file's rows in pieces, in a time and memory that do not depend on its row groups."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import accumulate, pairwise
+from typing import Any
+
+from jaxpn._files.native import damage_reported
+from jaxpn._files.parquet_file import BUFFER, ParquetFile
+
+# polars is the quicker reader, but it loads all of a row group for each slice of it.
+_MOST_SLICES = 2
+
+
+def cut(file: ParquetFile, most: int) -> list[range]:
+    """Spans of at most so many rows: whole row groups, or equal parts of one that is too large."""
+    edges = [0]
+    for start, stop in pairwise(accumulate(file.group_rows, initial=0)):
+        if stop - edges[-1] > most:
+            parts = -(-(stop - start) // most)
+            edges += (start + (stop - start) * part // parts for part in range(parts))
+    return [range(start, stop) for start, stop in pairwise([*edges, file.rows]) if stop > start]
+
+
+def pieces(file: ParquetFile, names: list[str], spans: Sequence[range], most: int) -> Iterator[list[Any]]:
+    """The columns' series for each of the spans, which follow each other from the first row."""
+    file.refuse_expansion(names, max(map(len, spans)))
+    if max(file.group_rows) <= _MOST_SLICES * most:
+        for span in spans:
+            yield file.read(names, span)
+        return
+    with damage_reported(file.path):
+        stored = _by_pyarrow(file)
+    columns = [_recut(file, name, _column(file, stored, name, spans), spans) for name in names]
+    for _ in spans:
+        yield list(map(next, columns))
+
+
+def _by_pyarrow(file: ParquetFile) -> Any:
+    """A reader that holds one page of a column at a time, or None for a file that only polars can open."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with suppress(pa.ArrowException, OSError, ValueError):
+        return pq.ParquetFile(pa.OSFile(str(file.place)), buffer_size=BUFFER, pre_buffer=False)
+    return None
+
+
+def _column(file: ParquetFile, stored: Any, name: str, spans: Sequence[range]) -> Iterator[Any]:
+    import polars as pl
+
+    if _agree(file, stored, name):
+        for batch in stored.iter_batches(max(map(len, spans)), columns=[name], use_threads=False):
+            batch.validate(full=True)  # polars trusts it to hold valid text
+            yield pl.DataFrame(batch.select([name])).to_series()
+        return
+    # A rare type costs the memory of one column of a row group.
+    edges = sorted({min(edge, spans[-1].stop) for edge in accumulate(file.group_rows, initial=0)})
+    for start, stop in pairwise(edges):
+        file.refuse_expansion([name], stop - start)
+        yield file.read([name], range(start, stop))[0]
+
+
+def _agree(file: ParquetFile, stored: Any, name: str) -> bool:
+    """Whether pyarrow reads the column as polars does. Row groups must not change what a value means."""
+    import polars as pl
+
+    with suppress(Exception, pl.exceptions.PanicException):
+        empty = stored.read_row_groups([], columns=[name], use_threads=False).select([name])
+        return pl.DataFrame(empty).dtypes == [file.dtype(name)]
+    return False
+
+
+def _recut(file: ParquetFile, name: str, parts: Iterator[Any], spans: Sequence[range]) -> Iterator[Any]:
+    """The same rows, in series as long as the spans."""
+    import polars as pl
+    import pyarrow as pa
+
+    held: list[Any] = []
+    for span in spans:
+        with damage_reported(file.about(name), also=(pa.ArrowException, StopIteration)):
+            while sum(map(len, held)) < len(span):
+                held.append(next(parts))
+            series = pl.concat(held, rechunk=False)
+        held = [series.slice(len(span))] if len(series) > len(span) else []
+        yield series.slice(0, len(span))
