@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxpn._errors import InputError, missing_extra
-from jaxpn._files import sheet_markup
+from jaxpn._files import foreign_r, sheet_markup
 from jaxpn._files.decoding import BAD_ARCHIVE
 from jaxpn._files.frames import ONE_VALUE, to_column
 from jaxpn._files.native import plain_reason
@@ -69,7 +69,9 @@ def read_foreign(
             answer["grid"], answer["markup"], place, options, conventions
         )
         return table, found
-    lengths = Counter(len(column["values"]) for column in answer["columns"] if column["values"] is not None)
+    lengths = Counter(
+        _length(column["values"]) for column in answer["columns"] if column["values"] is not None
+    )
     if not lengths:
         raise InputError(f"{name} has no columns that can be read. Export it again.")
     n = lengths.most_common(1)[0][0]
@@ -110,8 +112,23 @@ def _ask_worker(content: bytes, format: str, sheet: Any, encoding: str | None) -
     return {"error": f"{package} crashed"} if done.returncode else pickle.loads(done.stdout)
 
 
+def _length(values: Any) -> int:
+    return foreign_r.count(values) if isinstance(values, bytes) else len(values)
+
+
+def _unpack(stored: dict[str, Any]) -> None:
+    """R's texts and factors come as they are stored, since most columns are never used."""
+    if isinstance(values := stored["values"], bytes):
+        try:
+            stored["values"] = foreign_r.texts(values, stored["encoding"])
+        except (LookupError, ValueError):  # the file names no real encoding
+            stored["values"] = None
+    elif "levels" in stored and isinstance(values, np.ndarray):
+        stored["values"] = [stored["levels"][code] for code in values.tolist()]
+
+
 def _column(columns: list[Any], n: int, format: str, conventions: Conventions, at: int, ask: Ask) -> Column:
-    stored = columns[at]
+    _unpack(stored := columns[at])
     if stored["values"] is None or len(stored["values"]) != n:
         raise Unreadable("is a list, a nested table or damaged", ONE_VALUE)
     title = printable(stored.get("title") or "")

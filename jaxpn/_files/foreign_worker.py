@@ -8,8 +8,10 @@ import io
 import os
 import pickle
 import re
+import runpy
 import sys
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -159,16 +161,21 @@ def _decoded(stored: bytes, encoding: str) -> str:
         return stored.decode(encoding, "replace").replace("\ufffd", "\udcff")
 
 
+@cache
+def _r_strings() -> dict[str, Any]:
+    return runpy.run_path(os.path.join(os.path.dirname(__file__), "foreign_r.py"))
+
+
 def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dict[str, Any]:
     """From rdata's parsed objects. Its converter drops labels, and gives up on a frame for one column."""
-    import rdata
-
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+    strings = _r_strings()
+    parsed = strings["parse"](content)
     default = encoding or parsed.extra.encoding or "utf-8"
 
     def text(item: Any) -> Any:
-        value = rdata.conversion.convert_char(item, default_encoding=default)
-        return _decoded(value, "utf-8") if isinstance(value, bytes) else value
+        if item.info.type.name != "CHAR":
+            raise TypeError("Must receive a CHAR object")
+        return strings["text"](item.value, item.info.gp, default)
 
     def entries(pairs: Any) -> dict[str, Any]:
         """The items of an R pairlist, not yet converted."""
@@ -181,7 +188,8 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
     def vector(item: Any) -> Any:
         """A list of texts, an array of numbers, or None for anything else."""
         if item.info.type.name == "STR":
-            return list(map(text, item.value))
+            stored = isinstance(item.value, bytes)
+            return strings["texts"](item.value, default) if stored else list(map(text, item.value))
         return item.value if item.info.type.name in ("LGL", "INT", "REAL", "CPLX") else None
 
     def attribute(item: Any, name: str) -> list[Any]:
@@ -194,9 +202,15 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
     def convert(item: Any, values: Any) -> dict[str, Any]:
         classes = attribute(item, "class")
         if "factor" in classes:
-            levels = dict(enumerate(attribute(item, "levels"), 1))
-            values = [None if code != code else levels[code] for code in floats(values).tolist()]
-            return {"values": values, "order": [level for level in levels.values() if level is not None]}
+            levels, codes = attribute(item, "levels"), floats(values)
+            if not (np.isnan(codes) | np.isin(codes, np.arange(len(levels)) + 1)).all():
+                raise ValueError("a code has no level")
+            order = [level for level in levels if level is not None]
+            return {
+                "values": np.nan_to_num(codes).astype(np.int32),
+                "levels": [None, *levels],
+                "order": order,
+            }
         if shape := attribute(item, "dim"):
             values = np.reshape(values, shape, order="F")
         if "integer64" in classes:
@@ -205,7 +219,7 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
             return {"values": floats(values), "format": time}
         if "haven_labelled" not in classes:
             return {"values": values}
-        names = attribute(codes, "names") if (codes := entries(item.attributes).get("labels")) else []
+        names = attribute(named, "names") if (named := entries(item.attributes).get("labels")) else []
         labels = dict(zip(attribute(item, "labels"), names, strict=False))
         absent = attribute(item, "na_values")
         if item.info.type.name == "STR":
@@ -217,7 +231,10 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
     def column(name: str, item: Any) -> dict[str, Any]:
         found: dict[str, Any] = {"name": name, "values": None}
         with suppress(Exception):  # what cannot be converted is refused when it is used
-            if (values := vector(item)) is not None:
+            plain = item.info.type.name == "STR" and not {"class", "dim"} & entries(item.attributes).keys()
+            if plain and isinstance(item.value, bytes):
+                found |= {"values": item.value, "encoding": default}
+            elif (values := vector(item)) is not None:
                 found |= convert(item, values)
             if len(label := attribute(item, "label")) == 1 and isinstance(label[0], str):
                 found["title"] = label[0]
