@@ -30,45 +30,48 @@ def pieces(file: ParquetFile, names: list[str], spans: Sequence[range], most: in
             yield file.read(names, span)
         return
     with damage_reported(file.path):
-        stored = _by_pyarrow(file)
-    columns = [_recut(file, name, _column(file, stored, name, spans), spans) for name in names]
+        stored, alike = _by_pyarrow(file, names)
+    columns = []
+    for name in names:
+        parts = _by_pages(stored, name, spans) if name in alike else _by_groups(file, name, spans[-1].stop)
+        columns.append(_recut(file, name, parts, spans))
     for _ in spans:
         yield list(map(next, columns))
 
 
-def _by_pyarrow(file: ParquetFile) -> Any:
-    """A reader that holds one page of a column at a time, or None for a file that only polars can open."""
+def _by_pyarrow(file: ParquetFile, names: list[str]) -> tuple[Any, set[str]]:
+    """A reader, and the columns that it reads as polars does: row groups must not change a value."""
+    import polars as pl
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with suppress(pa.ArrowException, OSError, ValueError):
-        return pq.ParquetFile(pa.OSFile(str(file.place)), buffer_size=BUFFER, pre_buffer=False)
-    return None
+    stored, alike = None, set()
+    unsupported = (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException)
+    with suppress(*unsupported, OSError, ValueError):
+        stored = pq.ParquetFile(pa.OSFile(str(file.place)), buffer_size=BUFFER, pre_buffer=False)
+        schema = stored.schema_arrow
+        # Far dates of this old type overflow, and in another way in each library.
+        old = {column.path for column in stored.schema if column.physical_type == "INT96"}
+        for name in set(names) - old:
+            with suppress(*unsupported, LookupError):
+                if pl.DataFrame(pa.schema([schema.field(name)]).empty_table()).dtypes == [file.dtype(name)]:
+                    alike.add(name)
+    return stored, alike
 
 
-def _column(file: ParquetFile, stored: Any, name: str, spans: Sequence[range]) -> Iterator[Any]:
+def _by_pages(stored: Any, name: str, spans: Sequence[range]) -> Iterator[Any]:
     import polars as pl
 
-    if _agree(file, stored, name):
-        for batch in stored.iter_batches(max(map(len, spans)), columns=[name], use_threads=False):
-            batch.validate(full=True)  # polars trusts it to hold valid text
-            yield pl.DataFrame(batch.select([name])).to_series()
-        return
-    # A rare type costs the memory of one column of a row group.
-    edges = sorted({min(edge, spans[-1].stop) for edge in accumulate(file.group_rows, initial=0)})
-    for start, stop in pairwise(edges):
+    for batch in stored.iter_batches(max(map(len, spans)), columns=[name], use_threads=False):
+        batch.validate(full=True)  # polars trusts it to hold valid text
+        yield pl.DataFrame(batch.select([name])).to_series()
+
+
+def _by_groups(file: ParquetFile, name: str, rows: int) -> Iterator[Any]:
+    """For rare types. It holds one row group of the column."""
+    for start, stop in pairwise(sorted({min(edge, rows) for edge in accumulate(file.group_rows, initial=0)})):
         file.refuse_expansion([name], stop - start)
         yield file.read([name], range(start, stop))[0]
-
-
-def _agree(file: ParquetFile, stored: Any, name: str) -> bool:
-    """Whether pyarrow reads the column as polars does. Row groups must not change what a value means."""
-    import polars as pl
-
-    with suppress(Exception, pl.exceptions.PanicException):
-        empty = stored.read_row_groups([], columns=[name], use_threads=False).select([name])
-        return pl.DataFrame(empty).dtypes == [file.dtype(name)]
-    return False
 
 
 def _recut(file: ParquetFile, name: str, parts: Iterator[Any], spans: Sequence[range]) -> Iterator[Any]:

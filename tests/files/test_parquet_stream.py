@@ -70,10 +70,12 @@ def numbers(folder, files=2, group=50):
 
 @pytest.mark.parametrize("group", [10, 30, N], ids=["merged", "sliced", "paged"])
 @pytest.mark.parametrize("writer", WRITERS)
-def test_every_type_is_read_as_in_memory_from_the_file_and_from_the_spool(tmp_path, writer, group):
+def test_each_type_is_as_in_memory_from_the_file_and_the_spool(tmp_path, monkeypatch, writer, group):
     WRITERS[writer](TYPES, path := tmp_path / "types.parquet", group)
     frame = pl.read_parquet(path)
     stream = parquet_stream([path], frame.columns, rows=25)
+    if group == N and writer != "closed to pyarrow":
+        monkeypatch.delattr(ParquetFile, "read")
     for _ in range(2):
         start = 0
         for chunk in stream.chunks(frame.columns):
@@ -86,6 +88,16 @@ def test_every_type_is_read_as_in_memory_from_the_file_and_from_the_spool(tmp_pa
             with pytest.raises(InputError, match="'list' has the type"):
                 chunk.column("list")
         assert start == N
+
+
+def test_spark_times_do_not_depend_on_the_row_groups(tmp_path):
+    table, path = (
+        pa.table({"end": [datetime(9999, 1, 1), datetime(2020, 1, 2)] * 30}),
+        tmp_path / "spark.parquet",
+    )
+    pq.write_table(table, path, use_deprecated_int96_timestamps=True)
+    paged, whole = (next(parquet_chunks(path, ["end"], rows)).column("end").data for rows in (10, 60))
+    assert paged.tolist() == whole[:10].tolist() and paged[1] == (date(2020, 1, 2) - date(1970, 1, 1)).days
 
 
 def test_a_bad_text_is_placed_in_its_row(tmp_path):

@@ -41,7 +41,7 @@ def test_only_the_columns_in_use_are_converted(load, monkeypatch):
 @pytest.mark.parametrize("head", [(0x8209, 6), (0x8008, 6), (0x8009, 5), (0x8009, -2), (0x8009, 2**20)])
 def test_a_damaged_string_among_many_is_refused(load, head):
     content = rds(r_frame({"word": ["a"] * 100 + ["middle"] + ["a"] * 300}))
-    with pytest.raises(InputError, match=r"cannot be read as an R file|damaged"):
+    with pytest.raises(InputError, match=r"cannot be read as an R file|no columns that can be read"):
         load(content.replace(struct.pack(">ii", 0x8009, 6), struct.pack(">ii", *head), 1)).column("word")
 
 
