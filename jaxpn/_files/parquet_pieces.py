@@ -54,7 +54,8 @@ def _by_pyarrow(file: ParquetFile, names: list[str]) -> tuple[Any, set[str]]:
         old = {column.path for column in stored.schema if column.physical_type == "INT96"}
         for name in set(names) - old:
             with suppress(*unsupported, LookupError):
-                if pl.DataFrame(pa.schema([schema.field(name)]).empty_table()).dtypes == [file.dtype(name)]:
+                empty = pa.Table.from_batches([], pa.schema([schema.field(name)]))
+                if pl.DataFrame(empty).dtypes == [file.dtype(name)]:
                     alike.add(name)
     return stored, alike
 

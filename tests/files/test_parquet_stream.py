@@ -95,7 +95,7 @@ def test_spark_times_do_not_depend_on_the_row_groups(tmp_path):
         pa.table({"end": [datetime(9999, 1, 1), datetime(2020, 1, 2)] * 30}),
         tmp_path / "spark.parquet",
     )
-    pq.write_table(table, path, use_deprecated_int96_timestamps=True)
+    pq.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
     paged, whole = (next(parquet_chunks(path, ["end"], rows)).column("end").data for rows in (10, 60))
     assert paged.tolist() == whole[:10].tolist() and paged[1] == (date(2020, 1, 2) - date(1970, 1, 1)).days
 
