@@ -53,4 +53,4 @@ def shuffle(seed: Array, unit: Array, edges: Array) -> Array:
         return jnp.where(mix(coin[0], start + jnp.maximum(rank, partner)) >> 31 == 1, partner, rank), None
 
     # Unrolled, the rounds fuse into one vectorized pass.
-    return start + jax.lax.scan(swap, unit - start, (pivots, coins), unroll=unit.size > 2**13)[0]
+    return start + jax.lax.scan(swap, unit - start, (pivots, coins), unroll=unit.size > 2**14)[0]

@@ -12,6 +12,7 @@ from jax import Array
 from jaxpn._errors import InputError
 from jaxpn.learners._base import BuiltIn, Learner, Rows, arm_rates, check_setting, length
 from jaxpn.learners._log_loss import LogLoss, log_odds
+from jaxpn.learners._solve import identity
 
 _SMALL_FIT = 2**23  # rows x features squared
 
@@ -132,12 +133,11 @@ class Splines(_Linear):
     def _features(self, v: Array) -> Array:
         spacing = 4 / self.knots
         centres = (-2 + spacing * (np.arange(self.knots) + 0.5)).astype(np.float32)
-        width = v.shape[1]
-        # A product copies the columns several times faster than `tile` does on a CPU.
-        copies = v @ np.tile(np.eye(width, dtype=np.float32), 1 + self.knots)
-        distance = jnp.abs(copies - np.repeat(np.pad(centres, (1, 0)), width)[None]) / spacing
-        splines = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
-        return jnp.where(np.arange(copies.shape[1])[None] < width, copies, splines)
+        # Rows go last, where a CPU vectorizes, and a product transposes them faster than a copy does.
+        lines = jnp.inner(identity(v.shape[1]), v)[None]
+        distance = jnp.abs(lines - np.pad(centres, (1, 0))[:, None, None]) * (1 / spacing)
+        splines = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) * (1 / 6)
+        return jnp.where(np.arange(1 + self.knots)[:, None, None] == 0, lines, splines).reshape(-1, len(v)).T
 
     def _penalties(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         ridge = np.concatenate([np.ones(width), np.full(width * self.knots, float(self.penalty))])

@@ -30,14 +30,14 @@ from jaxpn.learners._solve import identity
 
 Derivatives = tuple[Array, Array, Array]  # the value, the gradient and the Hessian
 
-_SAMPLED_ROWS = 2**15
+_FEW_ROWS, _SAMPLED_ROWS = 2**13, 2**15
 _ACCELERATOR_BLOCK_ROWS = 2**15  # for curvature, which takes memory by the column
 _GRADIENT_BLOCK_CELLS = 2**19
 # Tolerances on the Newton decrement. Over the total curvature, it is the mean squared error of the log-odds.
 _ROUGH = 0.02
 _POLISHED = 1e-9
 _EXACT = 1e-10
-_NEGLIGIBLE = 0.03  # for each parameter, against the 1 of sampling error
+_NEGLIGIBLE = 0.1  # for each parameter, against the 1 of sampling error
 
 
 class _Stage(NamedTuple):
@@ -67,6 +67,10 @@ class LogLoss:
     used: Any = None  # a mask, if some parameters are to stay at zero
     is_exact: bool = True  # otherwise a fit to many rows stops well within its sampling error
 
+    @property
+    def _slack(self) -> float:
+        return 0 if self.is_exact or length(self.rows) <= _FEW_ROWS else _NEGLIGIBLE * len(self.ridge)
+
     def minimizer(self) -> Array:
         """The (2, width) means and differences."""
         size, free = total(self.rows, self.rows.weight.sum(dtype=np.float32)), len(self.ridge)
@@ -85,7 +89,9 @@ class LogLoss:
             sums = partial(self._curvature, self._kernel(params))
             return self._penalized(params, total_by_block(rows, sums, self._no_sums(params)))
 
-        return minimize(derivatives, start._replace(params=params), lambda _: 1e-6 + _EXACT * size)
+        return minimize(
+            derivatives, start._replace(params=params), lambda _: 1e-6 + _EXACT * size + self._slack
+        )
 
     def _in_stages(self, start: Fit, size: Array) -> Fit:
         """Curvature from a sample and gradients from every row reach the optimum in a few passes.
@@ -114,8 +120,6 @@ class LogLoss:
             )
             return self._penalized(params, (loss, gradient, grams))
 
-        slack = 0 if self.is_exact else _NEGLIGIBLE * len(self.ridge)
-
         def run(before: Fit, stage: Any) -> tuple[Fit, None]:
             curved, plain = stage[:2].astype(np.int32)
             in_loss, per_row, per_curvature = stage[2:]
@@ -124,7 +128,7 @@ class LogLoss:
                 # A small arm weighs little in the loss, yet must be as exact. A propensity has just one arm.
                 share = 0.5 - jnp.abs(hessian[0, self.width]) / hessian[0, 0]
                 balance = jnp.where(share > 0, jnp.minimum(4 * share, 1), 1)
-                return in_loss + (per_row * size + slack) * balance + per_curvature * hessian[0, 0]
+                return in_loss + (per_row * size + self._slack) * balance + per_curvature * hessian[0, 0]
 
             fit = minimize(partial(derivatives, curved, plain), before, tolerance, plain > 0)
             finished = before.converged | (fit.converged & (plain > 0))  # no sample's optimum is final

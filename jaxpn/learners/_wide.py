@@ -39,10 +39,10 @@ def screen_columns(key: Array, rows: Rows, places: int) -> Kept:
         return (scores**2 / (variances + 1e-3)).sum(0)
 
     v, residuals = parts(2**25 // width)
-    shapes = jnp.stack([v, jnp.abs(v) - 0.8])  # about centred
-    scores, variances = total(rows, (residuals @ shapes, residuals**2 @ shapes**2))
+    shapes = v, jnp.abs(v) - 0.8  # about centred
+    line, bend = (evidence(*total(rows, (residuals @ own, residuals**2 @ own**2))) for own in shapes)
     by_chance = 2 * math.log(2 * width)
-    alone = jax.vmap(evidence)(scores, variances).max(0) - by_chance
+    alone = jnp.maximum(line, bend) - by_chance
 
     v, residuals = parts(2**28 // width**2)
     scores = jnp.einsum("tna,nb->tab", residuals[:, :, None] * v[None], v)
@@ -91,7 +91,8 @@ class Ridge(BuiltIn):
             gradient = (gradient + ridge * is_slope * params) / scale
             turn = (scale * gradient * (gradient - before)).sum() / (scale * before**2).sum()
             direction = jnp.where(turn > 0, jnp.minimum(turn, 2), 0) * direction - gradient
-            change = (log_odds(direction, rows.v) * roles).sum(0)
+            for_all, apart = log_odds(direction, rows.v)
+            change = for_all + apart * roles[1]
             bend = total(rows, curvature @ change**2)
             size = -(scale * gradient * direction).sum() / (bend + (ridge * is_slope * direction**2).sum())
             # Newton's step along a line overshoots where the curvature grows, as with a rare outcome.
