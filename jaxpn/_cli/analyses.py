@@ -13,6 +13,8 @@ from jaxpn._cli.columns import ColumnFlags
 from jaxpn._cli.output import as_json, warn
 from jaxpn._errors import InputError
 from jaxpn._files.parquet import parquet_files, parquet_names
+from jaxpn._files.stream import Stream
+from jaxpn._files.text_stream import stream_or_read
 from jaxpn._report import text, tidy
 from jaxpn._runtime import hosts
 from jaxpn._runtime.atomic import check_target, write_atomically
@@ -103,7 +105,8 @@ def analyse_files(
             data, header = source, parquet_names(parquet[0])
         else:
             declared: Any = {"na": columns.missing_everywhere or None, "as_written": columns.as_written}
-            data = header = jaxpn.read(source, **reading, **declared)
+            data = stream_or_read(source, **reading, **declared)
+            header = data.header if isinstance(data, Stream) else data
         people = predict and jaxpn.read(predict, date_order=reading.get("date_order"))
         return data, people, columns.arguments(header.has)
 

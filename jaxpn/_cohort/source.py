@@ -1,5 +1,6 @@
 """This host's rows: one table in memory, or files that are read a chunk at a time."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxpn._files.parquet import parquet_files, parquet_rows
 from jaxpn._files.parquet_stream import ParquetStream
 from jaxpn._files.reading import as_table
 from jaxpn._files.stream import Stream, Use
+from jaxpn._files.text_stream import TextStream, stream_or_read
 from jaxpn._runtime import hosts
 from jaxpn._table.asking import Ask, missing_codes
 from jaxpn._table.spelling import quote
@@ -60,6 +62,10 @@ def open_sources(data: Any, requests: Sequence[Request]) -> list["Source"]:
 
     def begin() -> list[Source]:
         stream = sources[0].stream
+        if isinstance(stream, TextStream):
+            stream.expect(
+                sources[0].table.asks, bool(sources[0].columns.where or sources[0].columns.frequency)
+            )
         whole = stream and stream.begin(_use(sources, requests[0]))
         return sources if whole is None else over(whole)
 
@@ -73,6 +79,8 @@ def _opened(data: Any, request: Request) -> Table | Stream:
         cells = sum(map(parquet_rows, files)) * (2 + len(request.covariates))
         if cells > STREAM_FROM_CELLS or jax.process_count() > 1:
             return ParquetStream(files, ", ".join(Path(path).name for path in np.atleast_1d(data)))
+    elif isinstance(data, str | os.PathLike) and not any(map(is_array, _roles(request).values())):
+        return stream_or_read(data)
     return as_table(data)
 
 

@@ -23,11 +23,15 @@ def data_rows(header: Header, rows: Sequence[Row], name: str, notes: list[str]) 
     """The rows below the header, without repeats of it."""
     repeats = [row.cells for row in header.rows]
     kept = [row for row in rows if row.cells not in repeats]
-    if len(kept) < len(rows):
-        notes.append(f"{len(rows) - len(kept):,} repeats of the row of column names were skipped.")
-    if not kept:
-        raise InputError(f"{name} has column names but no rows of data. Check the export.")
+    note_repeats(len(rows) - len(kept), len(kept), name, notes)
     return kept
+
+
+def note_repeats(repeats: int, others: int, name: str, notes: list[str]) -> None:
+    if repeats:
+        notes.append(f"{repeats:,} repeats of the row of column names were skipped.")
+    if not others:
+        raise InputError(f"{name} has column names but no rows of data. Check the export.")
 
 
 def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Conventions:

@@ -10,7 +10,8 @@ from typing import Any
 
 from jaxpn._errors import InputError
 from jaxpn._files.arrow import read_arrow
-from jaxpn._files.decoding import decompress, to_utf8
+from jaxpn._files.charsets import to_utf8
+from jaxpn._files.decoding import decompress
 from jaxpn._files.frames import from_frame
 from jaxpn._files.native import damage_reported
 from jaxpn._files.parquet import is_parquet, parquet_files, read_parquet
@@ -29,6 +30,7 @@ _SIGNATURES = {
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "r": rb"RD[XAB][23]\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
+IMPLIED: dict[str, dict[str, Any]] = {"csv": {}, "tsv": {"delimiter": "\t"}}  # by each format of text
 _FORMATS = ("csv", "tsv", "parquet", *_SIGNATURES)
 _ALIASES = {"txt": "csv", "feather": "arrow", "ipc": "arrow", "dta": "stata", "sas7bdat": "sas"}
 _ALIASES |= dict.fromkeys(("xlsx", "xls", "xlsb", "ods"), "excel") | dict.fromkeys(("sav", "zsav"), "spss")
@@ -93,7 +95,7 @@ def read(
         >>> table = jaxpn.read("trial.xlsx", sheet="Participants", na=[-99, "unknown"])  # doctest: +SKIP
         >>> jaxpn.estimate(table, treatment="arm", treated="drug", outcome="rash")  # doctest: +SKIP
     """
-    options = _checked(
+    format, options, conventions = prepared(
         format=format,
         sheet=sheet,
         encoding=encoding,
@@ -102,7 +104,36 @@ def read(
         thousands=thousands,
         header_row=header_row,
         date_order=date_order,
+        na=na,
+        as_written=as_written,
     )
+    files = parquet_files(source)
+    if files is not None and format in (None, "parquet"):
+        format, found = "parquet", dict[str, Any]()
+        refuse_unused(options, format)
+        table = Table.concat(read_parquet(file, conventions) for file in files)
+        table._notes = conventions.notes  # the parts add to these when a column is first used
+        digests = list(map(_digest, files))
+        digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+        name = Path(", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else source).name
+    else:
+        name, stored = _content(source)
+        content = decompress(stored, name)
+        format = format or format_of(content)
+        refuse_unused(options, format)
+        table, found = _parse(content, name, format, options, conventions)
+        digest = hashlib.sha256(stored).hexdigest()
+        files = [] if source == "-" else [Path(source).expanduser()]
+    table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
+    table._paths = tuple(file.absolute() for file in files)
+    return table.declaring(options.get("na_by_column"), as_written)
+
+
+def prepared(
+    na: Any = None, as_written: Any = None, **given: Any
+) -> tuple[str | None, dict[str, Any], Conventions]:
+    """The format, if it is given, the other options as they are recorded, and what they say of cells."""
+    options = _checked(**given)
     format = options.pop("format", None)
     everywhere, by_column = missing_codes(na)
     declared = {
@@ -117,26 +148,7 @@ def read(
         date_order=options.get("date_order"),
         na=tuple(options.get("na", ())),
     )
-    files = parquet_files(source)
-    if files is not None and format in (None, "parquet"):
-        format, found = "parquet", dict[str, Any]()
-        _refuse_unused(options, format)
-        table = Table.concat(read_parquet(file, conventions) for file in files)
-        table._notes = conventions.notes  # the parts add to these when a column is first used
-        digests = list(map(_digest, files))
-        digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
-        name = Path(", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else source).name
-    else:
-        name, stored = _content(source)
-        content = decompress(stored, name)
-        format = format or _format_of(content)
-        _refuse_unused(options, format)
-        table, found = _parse(content, name, format, options, conventions)
-        digest = hashlib.sha256(stored).hexdigest()
-        files = [] if source == "-" else [Path(source).expanduser()]
-    table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
-    table._paths = tuple(file.absolute() for file in files)
-    return table.declaring(by_column, as_written)
+    return format, options, conventions
 
 
 def _digest(path: Path) -> str:
@@ -147,12 +159,11 @@ def _digest(path: Path) -> str:
 def _parse(
     content: bytes, name: str, format: str, options: dict[str, Any], conventions: Conventions
 ) -> tuple[Table, dict[str, Any]]:
-    if format in ("csv", "tsv"):
+    if format in IMPLIED:
         from jaxpn._files.delimited import read_delimited
 
         content, encoding = to_utf8(content, options.get("encoding"), name, conventions.notes)
-        implied = {"delimiter": "\t"} if format == "tsv" else {}
-        table, found = read_delimited(content, name, implied | options, conventions)
+        table, found = read_delimited(content, name, IMPLIED[format] | options, conventions)
         return table, {"encoding": encoding, **found}
     if format == "parquet":
         return read_parquet(Path(name), conventions, content), {}
@@ -189,13 +200,13 @@ def _content(source: Any) -> tuple[str, bytes]:
         raise InputError(f"{quote(str(path))} cannot be read: {reason}. Check the path.") from None
 
 
-def _format_of(content: bytes) -> str:
+def format_of(content: bytes) -> str:
     if is_parquet(content[:5]):
         return "parquet"
     return next((format for format, start in _SIGNATURES.items() if re.match(start, content)), "csv")
 
 
-def _refuse_unused(options: dict[str, Any], format: str) -> None:
+def refuse_unused(options: dict[str, Any], format: str) -> None:
     for option, formats in _ONLY_FOR.items():
         if option in options and format not in formats:
             raise InputError(f"{flag(option)} does not apply to this file, which is {format}. Leave it out.")

@@ -1,10 +1,10 @@
 """Rows of totals or averages, told from people by how they are filled and by their arithmetic."""
 
 import re
-from collections.abc import Iterable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, lru_cache, partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _TAIL, _SAMPLE, _MOST_NUMBERS = 5, 40, 12
 ENDS = _TAIL + _SAMPLE  # the rows at each end that are looked at, whatever they start with
 ANYWHERE = "total"  # as are rows that start with this in any form, such as "Subtotal" or "Oslo Total"
 MOST_LABELLED = 500  # more of them, or over a quarter of the rows, are a category such as "Total knee"
+_HELD_NUMBERS = 2**24
 _DIGIT = re.compile(r"\d")
 _LABELS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
@@ -40,53 +41,72 @@ class _Signs(NamedTuple):
         return (telling > 0 and points >= 3) or (self.word and len(matching) >= 2)
 
 
-def may_hold_summary(rows: Sequence[Row], width: int, conventions: Conventions) -> bool:
-    """Whether `without_summaries` has work to do, judged from the first, last and labelled rows alone."""
-    return bool(_suspects(rows, width, _decimal(conventions), MOST_LABELLED)[1])
+class Body(NamedTuple):
+    """The rows below a header. Only a row that looks like a summary makes it go through whole columns."""
+
+    n: int
+    rows: Mapping[int, Row] | Sequence[Row]  # at least the `ENDS` and the labelled ones
+    labelled: set[int]  # it may stop beyond `MOST_LABELLED`
+    numbers: Callable[[int], np.ndarray]  # `number_in` each cell of a column
+    holds: Callable[[int, str], np.ndarray]  # where a column has this folded text
 
 
 def without_summaries(
     names: Sequence[str], rows: list[Row], name: str, conventions: Conventions, as_written: Iterable[str]
 ) -> list[Row]:
-    """The rows without those that add up others. A doubtful last row is refused."""
-    decimal, notes = _decimal(conventions), conventions.notes
-    usual, suspects = _suspects(rows, len(names), decimal, min(MOST_LABELLED, len(rows) // 4))
-    if not suspects:
-        return rows
+    """The rows without those that add up others."""
+    starts = [row.cells[0] or row.cells[min(1, len(names) - 1)] for row in rows]
+    labelled = set[int]()
+    if ANYWHERE in "\n".join(starts).lower():
+        labelled = {index for index, cell in enumerate(starts) if ANYWHERE in cell.lower()}
 
-    @cache
-    def column(position: int) -> np.ndarray:
-        number = cache(partial(number_in, decimal=decimal))
+    def numbers(position: int) -> np.ndarray:
+        number = cache(partial(number_in, decimal=conventions.likely_decimal))
         return np.array([number(row.cells[position]) for row in rows], float)
 
-    @cache
-    def texts(position: int) -> np.ndarray:
-        return np.array([fold(row.cells[position]) for row in rows], object)
+    def holds(position: int, text: str) -> np.ndarray:
+        return np.array([fold(row.cells[position]) == text for row in rows])
 
-    person, start = np.ones(len(rows), bool), 0
+    body = Body(len(rows), rows, labelled, numbers, holds)
+    skipped = set(summaries(names, body, name, conventions, as_written))
+    return [row for index, row in enumerate(rows) if index not in skipped] if skipped else rows
+
+
+def summaries(
+    names: Sequence[str], body: Body, name: str, conventions: Conventions, as_written: Iterable[str]
+) -> list[int]:
+    """The positions of the rows that add up others. A doubtful last row is refused."""
+    n, rows, notes = body.n, body.rows, conventions.notes
+    usual, suspects = _suspects(body, len(names), conventions.likely_decimal)
+    if not suspects:
+        return []
+    column = lru_cache(_HELD_NUMBERS // n)(body.numbers)
+    person, start = np.ones(n, bool), 0
     for index, signs in suspects.items():
         cells = rows[index].cells
         # It may sum up the rows since the last summary, all rows, or those of the group that it names.
         group = person[:index].copy()
-        for position, habit in enumerate(usual if index >= len(rows) - _TAIL else ()):
+        for position, habit in enumerate(usual if index >= n - _TAIL else ()):
             if habit.categorical and fold(cells[position]) in habit.counts:
-                group &= texts(position)[:index] == fold(cells[position])
-        scopes = (np.arange(start, index), np.flatnonzero(person[:index]), np.flatnonzero(group))
-        matches = (
-            {i for i, number in signs.numbers.items() if _sums_up(number, cells[i], column(i)[scope])}
-            for scope in scopes
-        )
+                group &= body.holds(position, fold(cells[position]))[:index]
+        scopes: list[Any] = [np.s_[start:], person[:index], group]
+        matches = [set[int]() for _ in scopes]
+        for position, number in signs.numbers.items():
+            above = column(position)[:index]
+            for scope, found in zip(scopes, matches, strict=True):
+                if _sums_up(number, cells[position], above[scope]):
+                    found.add(position)
         matching = max(matches, key=len)
         most = 2 * len(matching) > len(signs.numbers)
         proven = most and signs.suffice(matching)
-        if index == len(rows) - 1 and signs.label is not None and _is_label(cells[signs.label]):
+        if index == n - 1 and signs.label is not None and _is_label(cells[signs.label]):
             word, own = cells[signs.label], names[signs.label]
             about = f"Row {rows[index].line} of {name} looks like a summary, not a person"
             if proven:
                 raise InputError(
                     f"{about}: it starts with {quote(word)}, and sums up the rows above. Delete it."
                 )
-            common = not signs.word and np.count_nonzero(texts(signs.label)[person] == fold(word)) > 3
+            common = not signs.word and np.count_nonzero(body.holds(signs.label, fold(word)) & person) > 3
             unlike = most or signs.word or signs.gap or bool(signs.unusual)
             if unlike and not common and fold(own) not in map(fold, as_written):
                 raise InputError(
@@ -96,33 +116,25 @@ def without_summaries(
             notes.append(f"The last row starts with {quote(word)}, and was counted as a person.")
         elif proven:
             person[index], start = False, index + 1
-    if skipped := [rows[index].line for index in np.flatnonzero(~person)]:
+    positions = np.flatnonzero(~person).tolist()
+    if skipped := [rows[index].line for index in positions]:
         which = (
             f"Row {skipped[0]} was"
             if len(skipped) == 1
             else f"Row {skipped[0]} and {len(skipped) - 1:,} more were"
         )
         notes.append(f"{which} skipped, for holding totals or averages of other rows.")
-    return [row for row, kept in zip(rows, person.tolist(), strict=True) if kept]
-
-
-def _decimal(conventions: Conventions) -> str:
-    return conventions.decimal or conventions.shown_decimal or ("." if conventions.point_is_usual else ",")
+    return positions
 
 
 def _is_label(cell: str) -> bool:
     return fold(cell).rstrip(":") in _LABELS
 
 
-def _suspects(
-    rows: Sequence[Row], width: int, decimal: str, most: int
-) -> tuple[list[Habit], dict[int, _Signs]]:
-    starts = [row.cells[0] or row.cells[min(1, width - 1)] for row in rows]
-    labelled = set[int]()
-    if ANYWHERE in "\n".join(starts).lower():
-        labelled = {index for index, cell in enumerate(starts) if ANYWHERE in cell.lower()}
-        labelled = labelled if len(labelled) <= most else set()
-    tail = range(len(rows) - min(_TAIL, max(1, len(rows) // 3)), len(rows))
+def _suspects(body: Body, width: int, decimal: str) -> tuple[list[Habit], dict[int, _Signs]]:
+    n, rows = body.n, body.rows
+    labelled = body.labelled if len(body.labelled) <= min(MOST_LABELLED, n // 4) else set()
+    tail = range(n - min(_TAIL, max(1, n // 3)), n)
     ends = {*range(min(_SAMPLE, tail.start)), *range(max(0, tail.start - _SAMPLE), tail.start)}
     usual = habits((rows[index] for index in ends - labelled), width, decimal)
     suspects = {}
@@ -155,15 +167,16 @@ def _signs(cells: Sequence[str], usual: list[Habit], decimal: str) -> _Signs:
 
 def _sums_up(number: float, cell: str, above: np.ndarray) -> bool:
     """Whether the number is the sum, count or mean of those above, to the digits that the cell shows."""
-    above = above[~np.isnan(above)]
+    if (absent := np.isnan(above)).any():
+        above = above[~absent]
     running = len(above) > 1 and number - above[-1] == above[-1] - above[-2] == 1
     if len(above) < 4 or np.count_nonzero(above) < 2 or running:
         return False
     decimals = re.search(r"[.,](\d+)", cell)
     tolerance = 0.5 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-9 * abs(number)
     with np.errstate(over="ignore", invalid="ignore"):
-        summaries = [above.sum(), len(above)]
+        sums = [above.sum(), len(above)]
         # A whole number is the rounded mean of a short scale by mere chance.
         if not number.is_integer() or np.ptp(above) > 10:
-            summaries += [above.mean(), 100 * above.mean()] if "%" in cell else [above.mean()]
-        return any(abs(number - summary) <= tolerance for summary in summaries)
+            sums += [above.mean(), 100 * above.mean()] if "%" in cell else [above.mean()]
+        return any(abs(number - summary) <= tolerance for summary in sums)

@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxpn._table.asking import Ask
 from jaxpn._table.column import Column, Unreadable, from_levels, number_column
-from jaxpn._table.dates import mostly_dates, parse_date
+from jaxpn._table.dates import LEADING, mostly_dates, parse_date
 from jaxpn._table.numerals import beside_thousands, decimal_evidence, parse_number, split_unit
 from jaxpn._table.spelling import TRUTH, Number, Value, flag, fold, key, quote, tidy
 
@@ -47,6 +48,14 @@ class Conventions:
     def asked(self, ask: Ask) -> "Conventions":
         return replace(self, na=(*self.na, *ask.na), as_written=self.as_written or ask.as_written)
 
+    @property
+    def date_orders(self) -> list[str]:
+        return [self.date_order] if self.date_order else ["dmy", "mdy"]
+
+    @property
+    def likely_decimal(self) -> str:
+        return self.decimal or self.shown_decimal or ("." if self.point_is_usual else ",")
+
     @cached_property
     def missing_words(self) -> frozenset[str]:
         """Folded. Text as written must match other values of `na` exactly."""
@@ -57,6 +66,15 @@ class Conventions:
     def missing_numbers(self) -> set[Number]:
         parsed = (parse_number(tidy(text).replace(self.decimal or ".", ".")) for text in self.na)
         return {number for number in parsed if number is not None}
+
+
+class Reading(NamedTuple):
+    """What a column's cells decide together. Given it, each cell can be read on its own."""
+
+    kind: Literal["written", "truth", "date", "plain"]
+    order: str = ""  # of a date's parts
+    unit: str = ""  # the currency or percent sign that is dropped
+    decimal: str = "."
 
 
 def printable(name: str) -> str:
@@ -72,6 +90,13 @@ def factorize(cells: Iterable[str | None]) -> tuple[np.ndarray, list[str]]:
 
 def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions: Conventions) -> Column:
     """The column whose rows are the texts `cells[codes]`, where code -1 is missing."""
+    return read_cells(name, codes, cells, conventions)[0]
+
+
+def read_cells(
+    name: str, codes: np.ndarray, cells: Sequence[str], conventions: Conventions, known: Reading | None = None
+) -> tuple[Column, Reading]:
+    """`text_column`, and how it was read. A part of a column is read in the way `known` of the whole."""
     counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:].tolist()
     pairs = zip(cells, counts, strict=True)
     texts = ["" if not n else cell if type(cell) in _OF_SHEETS else tidy(cell) for cell, n in pairs]
@@ -89,13 +114,16 @@ def text_column(name: str, codes: np.ndarray, cells: Sequence[str], conventions:
         _refuse_unknown(distinct)
         if conventions.as_written:
             shown = (f"{float(text):.15g}" if type(text) is NumberCell else text for text in distinct)
-            return replace(spread(shown), exact=True)
-        if distinct and all(text.casefold() in ("true", "false") for text in distinct):
-            return replace(spread(TRUTH[text.casefold()] for text in distinct), boolean=True)
-        if mostly_dates(distinct):
-            days = spread(_dates(name, distinct, conventions))
-            return replace(days, kind="date", data=days.data.astype(np.float64))
-        return spread(_numbers_and_words(name, distinct, conventions))
+            return replace(spread(shown), exact=True), Reading("written")
+        kind = known.kind if known else _kind(distinct)
+        if kind == "truth":
+            return replace(spread(TRUTH[text.casefold()] for text in distinct), boolean=True), Reading(kind)
+        if kind == "date":
+            dates, order = _dates(name, distinct, conventions, known)
+            days = spread(dates)
+            return replace(days, kind="date", data=days.data.astype(np.float64)), Reading(kind, order)
+        values, reading = _numbers_and_words(name, distinct, conventions, known)
+        return spread(values), reading
     except _BadCell as error:
         text, problem, remedy = error.args
         row = int(np.argmax(codes == texts.index(text)))
@@ -140,14 +168,22 @@ def _refuse_unknown(texts: list[str]) -> None:
         )
 
 
-def _numbers_and_words(name: str, texts: list[str], conventions: Conventions) -> list[Value | None]:
+def _kind(texts: list[str]) -> Literal["truth", "date", "plain"]:
+    if texts and all(text.casefold() in ("true", "false") for text in texts):
+        return "truth"
+    return "date" if mostly_dates(texts) else "plain"
+
+
+def _numbers_and_words(
+    name: str, texts: list[str], conventions: Conventions, known: Reading | None
+) -> tuple[list[Value | None], Reading]:
     bare = texts
-    units = {split_unit(text)[1] for text in texts[:200]} - {""}
-    if len(units) == 1:
+    units = ({known.unit} if known else {split_unit(text)[1] for text in texts[:LEADING]}) - {""}
+    if unit := units.pop() if len(units) == 1 else "":
         splits = map(split_unit, texts)
-        bare = [rest if unit in units else text for text, (rest, unit) in zip(texts, splits, strict=True)]
+        bare = [rest if own == unit else text for text, (rest, own) in zip(texts, splits, strict=True)]
     try:
-        decimal = conventions.decimal or _decimal_mark(
+        decimal = (known or conventions).decimal or _decimal_mark(
             [t for t in bare if type(t) is not NumberCell], conventions
         )
     except _BadCell as error:
@@ -162,14 +198,14 @@ def _numbers_and_words(name: str, texts: list[str], conventions: Conventions) ->
         if number is not None and unusual is None and parse_number(text) != number:
             unusual = f"In column {quote(name)}, numbers such as {quote(text)} were read as {number}."
         values.append(text if number is None else None if number in conventions.missing_numbers else number)
-    if units == {"%"}:
+    if unit == "%":
         for text, digits, value in zip(texts, bare, values, strict=True):
             if text == digits and isinstance(value, float) and abs(value) < 1:
                 remedy = "Write every value of the column with a percent sign, or none."
                 raise _BadCell(text, "which among percentages may be a fraction or a percentage", remedy)
     if unusual:
         conventions.notes.append(unusual)
-    return values
+    return values, Reading("plain", unit=unit, decimal=decimal)
 
 
 def _decimal_mark(texts: list[str], conventions: Conventions) -> str:
@@ -201,12 +237,14 @@ def _decimal_mark(texts: list[str], conventions: Conventions) -> str:
     return mark
 
 
-def _dates(name: str, texts: list[str], conventions: Conventions) -> list[float | None]:
+def _dates(
+    name: str, texts: list[str], conventions: Conventions, known: Reading | None
+) -> tuple[list[float | None], str]:
     given = conventions.date_order
     remedy = f"Give the order with {flag('date_order')}: dmy, mdy or ymd."
     readings = {
         order: [parse_date(text, order, short_years=bool(given)) for text in texts]
-        for order in ([given] if given else ["dmy", "mdy"])
+        for order in ([known.order] if known else conventions.date_orders)
     }
     order = min(readings, key=lambda order: readings[order].count(None))
     days = readings[order]
@@ -225,4 +263,4 @@ def _dates(name: str, texts: list[str], conventions: Conventions) -> list[float 
             raise _BadCell(text, "where either the day or the month may come first", remedy)
         if other != days:
             conventions.notes.append(f"Dates in column {quote(name)} were read in the order {order}.")
-    return days
+    return days, order

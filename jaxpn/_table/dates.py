@@ -13,6 +13,7 @@ import numpy as np
 from jaxpn._table.column import EPOCH
 
 ORDERS = ("dmy", "mdy", "ymd")
+LEADING = 200  # so many different values at its start decide what a column holds
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:end]: i for i, name in enumerate(_MONTHS.split(), 1) for end in (3, 4, None)}
@@ -31,20 +32,34 @@ def days_since_epoch(moment: date) -> float:
     return (moment - epoch) / timedelta(days=1)
 
 
-def parse_date(text: str, order: str, *, short_years: bool = True) -> float | None:
-    """Days since 1970, if the text is a date. `order` settles forms such as 01/02/2024."""
+def date_fields(text: str, order: str) -> list[slice] | None:
+    """Where the year, month, day, hour, minute, second, am or pm and zone are, if it looks like a date.
+
+    It depends on where the text has digits, not on which they are.
+    """
     if match := _NUMERIC.fullmatch(text):
-        first, _, second, third, *time = match.groups()
-        parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
-        year, month, day = parts["y"], int(parts["m"]), parts["d"]
+        places = dict(zip("ymd" if len(match[1]) == 4 else order, (1, 3, 4), strict=True))
+        groups = [places["y"], places["m"], places["d"], 5, 6, 7, 8, 9]
     elif match := _DAY_FIRST.fullmatch(text):
-        day, name, year, *time = match.groups()
-        month = _MONTH.get(name.lower(), 0)
+        groups = [3, 2, 1, 4, 5, 6, 7, 8]
     elif match := _MONTH_FIRST.fullmatch(text):
-        name, day, year, *time = match.groups()
-        month = _MONTH.get(name.lower(), 0)
+        groups = [3, 1, 2, 4, 5, 6, 7, 8]
     else:
         return None
+    return [slice(*match.span(group)) for group in groups]
+
+
+def month_named(name: str) -> int:
+    """From 1, or 0 for another word."""
+    return _MONTH.get(name.lower(), 0)
+
+
+def parse_date(text: str, order: str, *, short_years: bool = True) -> float | None:
+    """Days since 1970, if the text is a date. `order` settles forms such as 01/02/2024."""
+    if not (fields := date_fields(text, order)):
+        return None
+    year, name, day, *time = map(text.__getitem__, fields)
+    month = int(name) if name.isdigit() else month_named(name)
     if len(year) == 2 and short_years:
         year = ("19" if year >= "69" else "20") + year  # the POSIX rule
     if len(year) != 4:
@@ -55,7 +70,7 @@ def parse_date(text: str, order: str, *, short_years: bool = True) -> float | No
         return None
 
 
-def _time_of_day(*parts: str | None) -> timedelta:
+def _time_of_day(*parts: str) -> timedelta:
     hour, minute, second, half, zone = parts
     hours, minutes = int(hour or 0), int(minute or 0)
     if hours > 24 or minutes > 59:
@@ -69,7 +84,7 @@ def _time_of_day(*parts: str | None) -> timedelta:
 
 
 def mostly_dates(texts: Sequence[str]) -> bool:
-    sample = texts[:200]
+    sample = texts[:LEADING]
     dates = sum(any(parse_date(text, order) is not None for order in ORDERS) for text in sample)
     return dates > 0 and 2 * dates >= len(sample)
 
