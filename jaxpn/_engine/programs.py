@@ -71,7 +71,7 @@ def fit(split: Split, block: Block, starts: Any, *, mesh: Mesh | None, **static:
     return _over(mesh, run, (Spec(), Spec(AXES), Spec(AXES)), (Spec(), Spec(AXES)))(split, block, starts)
 
 
-@Program
+@_small
 def score(*arrays: Any, mesh: Mesh | None, **static: Any) -> Scored:
     def run(*arrays: Any) -> Scored:
         scored = scoring.score(*arrays, **static)

@@ -85,11 +85,9 @@ class Runner:
         programs.infer.ahead(found.bounds, self.cohort.request.level, 0.5)
         if not self._predicts:
             return
-        fitted = self._fitted(programs.fit.ahead, None)
-        block = jax.tree.map(
-            lambda a: np.broadcast_to(a[:1], (self.block_rows, *a.shape[1:])), self.sample.block
-        )
-        self.scoring(programs.score.ahead, fitted)(block, np.broadcast_to(0.0, (self.block_rows, 2)))
+        fitted, rows = self._fitted(programs.fit.ahead, None), self.block_rows
+        block = jax.tree.map(lambda a: np.broadcast_to(a[:1], (rows, *a.shape[1:])), self.sample.block)
+        self.scoring(programs.score.ahead, fitted)(block, np.broadcast_to(0.0, (rows, 2)))
 
     def fit(self) -> Fitted:
         """It returns while the device is still at work."""

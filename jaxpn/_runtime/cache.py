@@ -20,7 +20,7 @@ import xxhash
 from jax.experimental import serialize_executable
 
 from jaxpn._runtime.atomic import write_atomically
-from jaxpn._runtime.settings import default_device, versions
+from jaxpn._runtime.settings import running, versions
 
 _MOST_ENTRIES = 200
 _IMPORTED = time.time()
@@ -43,26 +43,34 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
+class Stored(NamedTuple):
+    serialized: tuple[Any, ...]
+    outputs: Any  # their shapes and types
+
+    def load(self, device: Any) -> Any | None:
+        with suppress(Exception), running(device):
+            load = serialize_executable.deserialize_and_load
+            return load(*self.serialized, backend=device.client, execution_devices=[device])
+        return None
+
+
 class Entry(NamedTuple):
     path: Path
 
-    def load(self) -> Any | None:
-        path, device = self.path, default_device()
+    def read(self) -> Stored | None:
         with suppress(Exception):
-            content = path.read_bytes()
-            if content[:16] == _checksum(path, content[16:]):
+            content = self.path.read_bytes()
+            if content[:16] == _checksum(self.path, content[16:]):
                 with suppress(OSError):
-                    path.touch()
+                    self.path.touch()
                 if b"lapack_" in content:
                     _load_lapack()
-                code, inputs, outputs = pickle.loads(content[16:])
-                load = serialize_executable.deserialize_and_load
-                return load(code, inputs, outputs, backend=device.client, execution_devices=[device])
+                return pickle.loads(content[16:])
         return None
 
-    def save(self, executable: Any) -> None:
+    def save(self, executable: Any, outputs: Any) -> None:
         with suppress(Exception):
-            content = pickle.dumps(serialize_executable.serialize(executable))
+            content = pickle.dumps(Stored(serialize_executable.serialize(executable), outputs))
             write_atomically(self.path, _checksum(self.path, content) + content)
             entries = sorted(self.path.parent.glob("*.program"), key=lambda entry: -entry.stat().st_mtime)
             for entry in entries[_MOST_ENTRIES:]:

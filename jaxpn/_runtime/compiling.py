@@ -1,6 +1,7 @@
 """Top-level programs are compiled ahead of time, so that several can compile at once or come from disk."""
 
 import gc
+import math
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from jax.extend.backend import register_backend_cache
 from jaxpn._runtime.cache import entry_for
 from jaxpn._runtime.settings import default_device, on_cpu, running
 
+_FEW_CELLS = 2**16
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
 
 
@@ -26,10 +28,10 @@ class Program:
     """A function of arrays, in which every keyword argument is static. It runs with float64 enabled.
 
     Args:
-        effort: LLVM's optimization level on a CPU. A program that runs in a millisecond repays none.
+        effort: LLVM's optimization level on a CPU, for small arrays. A run of a millisecond repays none.
     """
 
-    def __init__(self, function: Callable[..., Any], effort: int = 2) -> None:
+    def __init__(self, function: Callable[..., Any], effort: int = 1) -> None:
         self.function, self.effort = function, effort
         self._entries: dict[Hashable, _Entry] = {}
         self._lock = Lock()
@@ -61,27 +63,48 @@ class Program:
                 del self._entries[next(iter(self._entries))]
         return entry
 
-    def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
-        on_disk, future = entry_for(key), Future[Any]()
-        if on_disk is not None and (stored := on_disk.load()) is not None:
-            future.set_result(stored)
-            return _Entry(future, _shapes(stored.out_info))
+    def trace(self, *arrays: Any, **static: Any) -> Any:
         with _collector_paused():
-            lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
-        options = _options(self.effort)
+            return jax.jit(partial(self.function, **static)).trace(*arrays)
 
-        def finish() -> None:
-            try:
+    def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
+        on_disk, device = entry_for(key), default_device()
+
+        def compiler() -> tuple[Callable[[], Any], Any]:
+            with running(device), _collector_paused():
+                lowered = self.trace(*arrays, **static).lower()
+                cells = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(lowered.args_info))
+                options, outputs = (
+                    _options(self.effort if cells <= _FEW_CELLS else 2),
+                    _shapes(lowered.out_info),
+                )
+
+            def finish() -> Any:
                 executable = lowered.compile(options)
                 if on_disk is not None:
-                    on_disk.save(executable)
-                future.set_result(executable)
-            except BaseException as error:
-                future.set_exception(error)
+                    on_disk.save(executable, outputs)
+                return executable
 
-        # Compiling frees the interpreter, which meanwhile traces the next program or hears Ctrl-C.
-        Thread(target=finish).start()
-        return _Entry(future, _shapes(lowered.out_info))
+            return finish, outputs
+
+        if stored := on_disk and on_disk.read():
+            return _Entry(_in_background(lambda: stored.load(device) or compiler()[0]()), stored.outputs)
+        finish, outputs = compiler()
+        return _Entry(_in_background(finish), outputs)
+
+
+def _in_background(work: Callable[[], Any]) -> Future[Any]:
+    """Compiling and loading free the interpreter, which meanwhile traces the next program or hears Ctrl-C."""
+    future = Future[Any]()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    Thread(target=run).start()
+    return future
 
 
 @contextmanager
@@ -108,7 +131,8 @@ def _type_of(leaf: Any) -> Hashable:
 
 def _options(effort: int) -> dict[str, Any]:
     is_cpu = default_device().platform == "cpu"
-    return {"xla_backend_optimization_level": effort, **_cpu_options()} if is_cpu else {}
+    level = {"xla_backend_optimization_level": effort, "xla_llvm_disable_expensive_passes": effort < 2}
+    return level | _cpu_options() if is_cpu else {}
 
 
 @cache
