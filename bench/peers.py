@@ -1,19 +1,77 @@
 """The same work done with other libraries."""
 
-from typing import Any
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import RandomForestClassifier, StackingClassifier
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier, StackingClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 from sklearn.tree import DecisionTreeClassifier
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from bench.trials import Trial
+from bench.trials import Trial, timed
 
 SOLVERS = ("lbfgs", "newton-cholesky", "newton-cg")  # liblinear, sag and saga are several times slower
+
+
+class Peer(NamedTuple):
+    """A model at its best, with the trial in the precision that suits it."""
+
+    trial: Trial
+    model: Any
+    variant: str
+    threads: int
+
+    def run(self) -> tuple[float, np.ndarray]:
+        with threadpool_limits(self.threads):
+            return timed(lambda: cross_fit(self.trial, self.model))
+
+    def __str__(self) -> str:
+        return ", ".join(
+            filter(
+                None,
+                [self.variant, self.trial.v.dtype.name, f"{self.threads} thread" + "s" * (self.threads > 1)],
+            )
+        )
+
+
+def tuned(trial: Trial, variants: dict[str, Any], tries: int = 1, types: Sequence[str] = "fd") -> Peer:
+    """The variant, precision and number of threads that fit one fold of one arm soonest."""
+    rows, cores = (
+        np.flatnonzero(trial.x)[: 2 * len(trial.x) // 5],
+        max(own["num_threads"] for own in threadpool_info()),
+    )
+    trials = [trial._replace(v=trial.v.astype(kind)) for kind in types]
+
+    def seconds(peer: Peer) -> float:
+        with threadpool_limits(peer.threads):
+            return min(
+                timed(lambda: clone(peer.model).fit(peer.trial.v[rows], trial.y[rows]))[0]
+                for _ in range(tries)
+            )
+
+    choices = product(trials, variants.items(), {1, cores})
+    return min((Peer(own, model, name, threads) for own, (name, model), threads in choices), key=seconds)
+
+
+def logistic(trial: Trial) -> Peer:
+    return tuned(trial, {solver: LogisticRegression(solver=solver) for solver in SOLVERS}, 5)
+
+
+def boosting(trial: Trial) -> Peer:
+    from lightgbm import LGBMClassifier
+
+    # With n_jobs=0 it keeps to OpenMP's number of threads.
+    layouts = {f"by {own}": {f"force_{own[:3]}_wise": True} for own in ("row", "column")}
+    return tuned(
+        trial, {name: LGBMClassifier(verbose=-1, n_jobs=0, **own) for name, own in layouts.items()}, types="f"
+    )
 
 
 def cross_fit(trial: Trial, model: Any) -> np.ndarray:
@@ -30,18 +88,31 @@ def cross_fit(trial: Trial, model: Any) -> np.ndarray:
     return risks
 
 
-def papers_stack() -> StackingClassifier:
-    def splines(knots: int) -> Any:
-        return make_pipeline(SplineTransformer(n_knots=knots), LogisticRegression())
+def _splines(knots: int) -> Any:
+    return make_pipeline(SplineTransformer(n_knots=knots), LogisticRegression())
 
+
+def papers_stack() -> StackingClassifier:
     library = {
         "mean": DummyClassifier(),
-        "additive": splines(3),
-        "splines": splines(6),
+        "additive": _splines(3),
+        "splines": _splines(6),
         "tree": DecisionTreeClassifier(min_samples_split=20, min_samples_leaf=7, random_state=0),
         "forest": RandomForestClassifier(random_state=0),
     }
-    return StackingClassifier(list(library.items()))
+    return StackingClassifier(list(library.items()), cv=3)
+
+
+def default_stack() -> StackingClassifier:
+    """The default learner's members and sizes, as nearly as scikit-learn has them. It has no forest."""
+    library = {
+        "mean": DummyClassifier(),
+        "logistic": LogisticRegression(),
+        "splines": _splines(4),
+        "network": MLPClassifier(16, batch_size=128, learning_rate_init=0.08, max_iter=15, random_state=0),
+        "steps": HistGradientBoostingClassifier(max_iter=3, max_depth=2, learning_rate=1),
+    }
+    return StackingClassifier(list(library.items()), cv=3)
 
 
 def double_ml(trial: Trial, model: Any) -> np.ndarray:

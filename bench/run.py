@@ -1,18 +1,24 @@
 """Print every benchmark as a row of Markdown. Run: python -m bench.run [case ...]"""
 
+import os
 import subprocess
 import sys
 import warnings
 from importlib import import_module
 
-CASES = dict.fromkeys(("logistic", "mlp", "default", "stack", "simulation", "dual", "derivative"), "speed")
-CASES |= dict.fromkeys(("growth", "stream", "agreement", "startup"), "scale")
+CASES = dict.fromkeys(
+    ("logistic", "mlp", "default", "wide", "stack", "simulation", "dual", "derivative"), "speed"
+)
+CASES |= {"startup": "startup"} | dict.fromkeys(("growth", "stream", "subgroups", "agreement"), "scale")
+CASES |= {"accelerator": "accelerator"}
+ON_REQUEST = dict.fromkeys(("billion", "gzipped"), "scale")
 
 
 def main(names: list[str]) -> None:
+    os.environ["JAXPN_CACHE"] = "off"
     if len(names) == 1:
         warnings.simplefilter("ignore")
-        for line in getattr(import_module(f"bench.{CASES[names[0]]}"), names[0])():
+        for line in getattr(import_module(f"bench.{(CASES | ON_REQUEST)[names[0]]}"), names[0])():
             print(f"| {line.name} | {line.ratio:.3g} | {line.target} | {line.detail} |", flush=True)
         return
     print("| case | ratio | target | detail |\n|---|---|---|---|", flush=True)

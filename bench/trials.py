@@ -1,12 +1,18 @@
 """Synthetic trials with known risks, and a stopwatch."""
 
+import shutil
 import statistics
+import subprocess
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
+
+ROOT = Path(__file__).parents[1]
+BASELINE = "41456f6"  # the first release
 
 
 class Line(NamedTuple):
@@ -22,19 +28,21 @@ class Trial(NamedTuple):
     v: np.ndarray
     risks: np.ndarray
 
-    def estimate(self, learner: Any, **options: Any) -> Any:
+    def columns(self) -> dict[str, np.ndarray]:
+        return {"x": self.x, "y": self.y} | {f"v{j}": column for j, column in enumerate(self.v.T)}
+
+    def estimate(self, learner: Any, repeats: int | None = 1) -> Any:
         """Arrays in, result and interval out: 5 folds, one split."""
         import jaxpn
 
-        covariates = {f"v{j}": column for j, column in enumerate(self.v.T)}
+        columns = self.columns()
         result = jaxpn.estimate(
-            {"x": self.x, "y": self.y, **covariates},
+            columns,
             treatment="x",
             outcome="y",
-            covariates=list(covariates),
+            covariates=list(columns)[2:],
             learner=learner,
-            repeats=1,
-            **options,
+            repeats=repeats,
         )
         result.interval()
         return result
@@ -55,6 +63,24 @@ def make_trial(n: int, width: int, *, curved: bool = False, seed: int = 0) -> Tr
         log_odds[:, 1] += np.abs(v[:, 3]) - 0.8 - 0.5 * v[:, 1] * v[:, 2] + 0.8 * (v[:, 4] > 0.5)
     risks, x = expit(log_odds), rng.integers(0, 2, n)
     return Trial(x, (rng.random(n) < risks[np.arange(n), x]).astype(np.int64), v, risks)
+
+
+def paper_trial(n: int, width: int = 2) -> Trial:
+    """The paper's design. Covariates beyond the second are noise."""
+    rng = np.random.default_rng(n)
+    v, x = rng.uniform(-1, 1, (n, width)), rng.integers(0, 2, n)
+    risks = expit(v[:, :2] @ [[-1, 4], [2, -2]] + [0, 1])
+    return Trial(x, (rng.random(n) < risks[np.arange(n), x]).astype(int), v, risks)
+
+
+def trees(folder: Path, python: str) -> tuple[Path, Path]:
+    """Copies of this source and of the baseline's, with the bytecode that an installation has."""
+    ours, baseline = folder / "ours", folder / "baseline"
+    shutil.copytree(ROOT / "jaxpn", ours / "jaxpn")
+    subprocess.run(["git", "archive", "-o", folder / "baseline.zip", BASELINE, "jaxpn"], cwd=ROOT, check=True)
+    shutil.unpack_archive(folder / "baseline.zip", baseline)
+    subprocess.run([python, "-m", "compileall", "-q", ours, baseline], check=True)
+    return ours, baseline
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:

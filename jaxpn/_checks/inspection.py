@@ -51,7 +51,7 @@ class Inspection:
             stretch = cells[start : start + size]
             if not patterns.is_irregular(stretch):
                 continue
-            first, last = cells.find(stretch), cells.rfind(stretch)
+            first, last = _occurrences(cells, stretch)[[0, -1]]
             original = self._openings.setdefault(stretch, place(first))
             if original != place(last):
                 yield found("doubt", "copied rows", copy=place(last), original=original)
@@ -124,6 +124,19 @@ class Inspection:
         if not candidates:
             return None
         return patterns.column_of_counts({name: table.column(name) for name in loaded}, outcome, candidates)
+
+
+def _occurrences(cells: bytes, stretch: bytes) -> np.ndarray:
+    """Eight bytes at a time. Among so few values, `bytes.find` can skip nothing."""
+    words, wanted = (np.ndarray(len(own) - 7, np.uint64, own, strides=1) for own in (cells, stretch))
+    aligned = np.frombuffer(cells, np.uint64, len(cells) // 8)
+    places = np.sort(
+        np.concatenate([8 * np.flatnonzero(aligned == wanted[shift]) - shift for shift in range(8)])
+    )
+    places = places[(places >= 0) & (places <= len(cells) - len(stretch))]
+    for offset in (*range(0, len(wanted), 8), len(wanted) - 1):
+        places = places[words[places + offset] == wanted[offset]]
+    return places
 
 
 def _readable(table: Table, names: Iterable[str]) -> dict[str, Column]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxpn._table.blocks import as_matrix, block_rows, blocks, in_parallel
 
+_BLOCK_ROWS, _RUN = 2**17, 1024
+
 
 class Moments(NamedTuple):
     """Of the values that are not missing. The deviation replaces a sum of squares, which may overflow."""
@@ -22,18 +24,23 @@ def moments(arrays: Sequence[np.ndarray], n: int) -> list[Moments]:
     if not n or not arrays:
         return [Moments(0, 0.0, 0.0)] * len(arrays)
     matrix = as_matrix(arrays)
-    size = block_rows(len(arrays), matrix)
+    size = _BLOCK_ROWS if matrix is None else 4 * block_rows(len(arrays), matrix)
+    groups = arrays if matrix is None else [matrix]
+    types = [np.float32 if own.dtype == np.float32 and n > _BLOCK_ROWS else np.float64 for own in groups]
 
     def work(share: range) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return [_sums(arrays, matrix, rows) for rows in blocks(share, size)]
+            return [
+                np.hstack([_sums(own[rows], dtype) for own, dtype in zip(groups, types, strict=True)])
+                for rows in blocks(share, size)
+            ]
 
     parts = [part for share in in_parallel(work, n, len(arrays), size) for part in share]
     with np.errstate(all="ignore"):
         means, squares = np.sum(parts, axis=0) / n
         variances = squares - means**2
         # Raw sums are good enough unless values are missing, extreme, or far from zero for their spread.
-        reliable = np.isfinite(variances) & (variances > 1e-4 * squares) & (variances > 1e-200)
+        reliable = np.isfinite(variances) & (variances > 1e-4 * squares) & (variances > 1e-30)
     return [
         Moments(n, float(means[j]), math.sqrt(variances[j])) if reliable[j] else _careful(array)
         for j, array in enumerate(arrays)
@@ -52,17 +59,17 @@ def counted_moments(array: np.ndarray, frequency: np.ndarray) -> Moments:
     return Moments(int(counts.sum()), scale * mean, scale * math.sqrt(variance))
 
 
-def _sums(arrays: Sequence[np.ndarray], matrix: np.ndarray | None, rows: slice) -> np.ndarray:
-    if matrix is not None:
-        block = matrix[rows].astype(np.float64, copy=False)
-        block = block.reshape(-1, math.gcd(len(block), 32) * len(arrays))  # NumPy is slow along short rows
-        sums = np.array([np.einsum("ij->j", block), np.einsum("ij,ij->j", block, block)])
-        return sums.reshape(2, -1, len(arrays)).sum(1)
-    sums = np.empty((2, len(arrays)))
-    for j, array in enumerate(arrays):
-        block = np.ascontiguousarray(array[rows], np.float64)
-        sums[:, j] = np.einsum("i->", block), np.einsum("i,i->", block, block)
-    return sums
+def _sums(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Of a column or of a matrix's columns, and of their squares. Only short runs are added in `dtype`."""
+    block: np.ndarray = np.ascontiguousarray(values, dtype)
+    run = math.gcd(len(values), _RUN)
+    if block.ndim == 1:
+        runs = block.reshape(-1, run)
+        sums = np.vecdot(runs, np.ones(run, dtype)), np.vecdot(runs, runs)
+    else:
+        runs = block.reshape(math.gcd(run, 64), -1)  # NumPy is slow along short rows
+        sums = np.einsum("ij->j", runs), np.einsum("ij,ij->j", runs, runs)
+    return np.array([np.einsum("ij->j", own.reshape(-1, block[0].size), dtype=np.float64) for own in sums])
 
 
 def _careful(array: np.ndarray) -> Moments:

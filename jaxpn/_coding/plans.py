@@ -108,7 +108,7 @@ def _numbers(name: str, parts: Sequence[ColumnSummary]) -> Plan:
     consecutive = math.sqrt((rows**2 - 1) / 12)  # no distinct integers lie closer together
     if plan.kind == "number" and rows >= 20:
         named_so = names_identifier(name) and deviation >= consecutive / 2
-        plan.identifier = named_so or math.isclose(deviation, consecutive, rel_tol=1e-9)
+        plan.identifier = named_so or math.isclose(deviation, consecutive, rel_tol=1e-6)
     if labels := sorted({label for part in parts for label in part["labels"]}):
         plan.notes.append(
             f"The covariate {quote(name)} was used as numbers, although some have labels: {listing(labels)}. "

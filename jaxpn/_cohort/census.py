@@ -19,6 +19,7 @@ from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
 from jaxpn._steps import prepare
 from jaxpn._steps.records import Block, Split
+from jaxpn._table.blocks import blocks
 from jaxpn._table.spelling import quote
 
 Assignment = Literal["randomized", "known", "stratified", "estimated"]
@@ -110,7 +111,7 @@ class Numbering:
 
     def __init__(self, census: Census) -> None:
         self._census, host = census, jax.process_index()
-        self._next = census.by_host[:host].sum((0, 2)) + np.array([0, census.counts[0].sum()])  # in each arm
+        self._next = (census.by_host[:host].sum((0, 2)) + np.array([0, census.counts[0].sum()])).tolist()
         self._streams = np.random.default_rng([census.seed, host]).spawn(2) if census.parcels else []
 
     def __call__(self, whole: Batch) -> Iterator[tuple[Batch, Block]]:
@@ -148,12 +149,20 @@ class Numbering:
         return block
 
     def _in_arms(self, x: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        (controls, treated), exposed = self._next.tolist(), np.count_nonzero(x)
-        self._next += len(x) - exposed, exposed
-        if rows is None:
-            return prepare.row_units(x, controls, treated)
-        before = np.flatnonzero(x.view(bool)).searchsorted(rows)
+        if rows is None:  # in pieces that stay in the cache
+            return np.concatenate(
+                [prepare.row_units(x[own], *self._passing(x[own])) for own in blocks(range(len(x)), 2**15)]
+            )
+        (controls, treated), bits = self._passing(x), np.packbits(x, bitorder="little")
+        so_far, byte = np.bitwise_count(bits).cumsum(dtype=np.int32), rows >> 3
+        before = so_far[byte] - np.bitwise_count(bits[byte] >> (rows & 7))
         return np.where(x[rows], treated + before, controls + rows - before).astype(np.int32)
+
+    def _passing(self, x: np.ndarray) -> tuple[int, int]:
+        """The numbers that the first control and the first treated row among these get."""
+        (controls, treated), exposed = self._next, int(np.count_nonzero(x))
+        self._next = [controls + len(x) - exposed, treated + exposed]
+        return controls, treated
 
 
 def take_census(cohort: Cohort, tally: Tally) -> Census:

@@ -26,6 +26,7 @@ from jaxpn.learners._base import AXES, IN_BOUNDS, predict_each
 SHARD_FROM_ROWS = 2**14
 _MOST_SHARDS = 64  # every padded length and minibatch divides by it
 _small = partial(Program, effort=0)
+_of_sums = partial(_small, on_host=True)
 
 
 def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Mesh | None:
@@ -106,15 +107,15 @@ def pick(v: Array, risks: Array, rule_shares: Array, rows: Array) -> list[Array]
 
 
 arm_totals = Program(folds.arm_totals)
-conclude = _small(summarize)
+conclude = _of_sums(summarize)
 
 
-@_small
+@_of_sums
 def conclude_table(counts: Array, pieces: Pieces, *, method: str) -> Estimate:
     return summarize(table_sums(counts, pieces), None, pieces, True, None, method=method, fitted=False)
 
 
-@_small
+@_of_sums
 def infer(bounds: Bounds, level: Array, threshold: Array) -> tuple[Limits, Array]:
     return limits(bounds, level), pvalue(bounds, threshold)
 

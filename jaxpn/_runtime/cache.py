@@ -44,7 +44,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 class Stored(NamedTuple):
-    serialized: tuple[Any, ...]
+    serialized: tuple[bytes, Any, Any]
     outputs: Any  # their shapes and types
 
     def load(self, device: Any) -> Any | None:

@@ -13,7 +13,7 @@ import jax
 from jax.extend.backend import register_backend_cache
 
 from jaxpn._runtime.cache import entry_for
-from jaxpn._runtime.settings import default_device, on_cpu, running
+from jaxpn._runtime.settings import default_device, host_device, on_cpu, running
 
 _FEW_CELLS = 2**16
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
@@ -29,10 +29,11 @@ class Program:
 
     Args:
         effort: LLVM's optimization level on a CPU, for small arrays. A run of a millisecond repays none.
+        on_host: it runs on the CPU if JAX has one, since an accelerator is slow at many steps on few numbers.
     """
 
-    def __init__(self, function: Callable[..., Any], effort: int = 1) -> None:
-        self.function, self.effort = function, effort
+    def __init__(self, function: Callable[..., Any], effort: int = 1, on_host: bool = False) -> None:
+        self.function, self.effort, self.on_host = function, effort, on_host
         self._entries: dict[Hashable, _Entry] = {}
         self._lock = Lock()
         register_backend_cache(self, function.__name__)
@@ -41,14 +42,14 @@ class Program:
         """Called by `jax.clear_caches`."""
         self._entries = {}
 
-    @running()
     def __call__(self, *arrays: Any, **static: Any) -> Any:
-        return self._entry(arrays, static).executable.result()(*arrays)
+        with running(host_device() if self.on_host else None):
+            return self._entry(arrays, static).executable.result()(*arrays)
 
-    @running()
     def ahead(self, *shapes: Any, **static: Any) -> Any:
         """Start to compile for arrays of these shapes and types, and return those of the outputs."""
-        return self._entry(shapes, static).outputs
+        with running(host_device() if self.on_host else None):
+            return self._entry(shapes, static).outputs
 
     def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
         leaves, tree = jax.tree.flatten(arrays)
@@ -63,16 +64,12 @@ class Program:
                 del self._entries[next(iter(self._entries))]
         return entry
 
-    def trace(self, *arrays: Any, **static: Any) -> Any:
-        with _collector_paused():
-            return jax.jit(partial(self.function, **static)).trace(*arrays)
-
     def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
         on_disk, device = entry_for(key), default_device()
 
         def compiler() -> tuple[Callable[[], Any], Any]:
             with running(device), _collector_paused():
-                lowered = self.trace(*arrays, **static).lower()
+                lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
                 cells = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(lowered.args_info))
                 options, outputs = (
                     _options(self.effort if cells <= _FEW_CELLS else 2),

@@ -3,7 +3,7 @@
 import platform
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
@@ -91,6 +91,14 @@ def local_devices(device: str | None) -> list[Any]:
 def default_device() -> Any:
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def host_device() -> Any | None:
+    """This host's CPU, unless that is the default device or JAX was told to do without it."""
+    refuse_if_forked()
+    with suppress(RuntimeError):
+        return None if default_device().platform == "cpu" else jax.local_devices(backend="cpu")[0]
+    return None
 
 
 def on_cpu() -> bool:

@@ -62,6 +62,9 @@ class Column:
         """The column as int8 if it holds only 0 and 1: the usual treatment and outcome, kept fast."""
         if self.kind != "number" or self.absent is not None:
             return None
+        if self.data.itemsize == 1:
+            bits = np.ascontiguousarray(self.data)
+            return bits.view(np.int8) if bits.view(np.uint8).max(initial=0) <= 1 else None
         bits = np.empty(len(self.data), bool)
         for start in range(0, len(bits), 2**15):
             block = np.ascontiguousarray(self.data[start : start + 2**15])

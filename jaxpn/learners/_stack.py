@@ -82,11 +82,11 @@ def cross_validate(
     refit = length(rows) <= CROSS_VALIDATED_ROWS
     parts, inner = (folds, folds) if refit else (_HELD_OUT_PARTS, 1)
     # With a refit, the last model's part matches no row, so it trains on them all.
-    in_training = rows.unit[None] % parts != jnp.arange(inner + refit)[:, None]
+    in_training = _part(rows, parts) != jnp.arange(inner + refit)[:, None]
     fits = _fit_all(learners, key, rows, in_training * rows.weight[None], inputs(rows.v))
 
     judged = thin(rows, seed_of(key), 2**17)
-    held_out = judged.unit[None] % parts == jnp.arange(inner)[:, None]
+    held_out = _part(judged, parts) == jnp.arange(inner)[:, None]
 
     def held_out_risks(member: Learner, fit: Params, v: Array) -> Array:
         risks = predict_each(member, _pick(member, fit, slice(inner)), v)
@@ -98,6 +98,10 @@ def cross_validate(
         jnp.stack(list(map(held_out_risks, learners, fits, inputs(judged.v)))),
         dataclasses.replace(judged, weight=judged.weight * held_out.any(0)),
     )
+
+
+def _part(rows: Rows, parts: int) -> Array:
+    return jax.lax.rem(rows.unit[None].astype(np.uint32), np.uint32(parts)).astype(np.int32)
 
 
 def _fit_all(
