@@ -1,8 +1,11 @@
 """The entry points: `estimate` for rows, and `from_counts` for a two-by-two table."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +21,9 @@ from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, Job, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.causation import named
+from jaxpn._files.parquet import parquet_files
+from jaxpn._files.reading import as_table, read
+from jaxpn._files.text_stream import TextStream
 from jaxpn._options import check_counts, check_level, check_method
 from jaxpn._report.records import Wording
 from jaxpn._runtime import hosts
@@ -62,7 +68,7 @@ def estimate(
 
     Args:
         data: a pandas, polars or Arrow table, a mapping of arrays, a path, or what `jaxpn.read` returned.
-            Large Parquet files and folders are streamed.
+            Large Parquet and delimited text files are streamed.
         treatment, outcome: column names.
         covariates: columns fixed before the exposure. They narrow the bounds. By default there are none.
         treated, control: each arm's value, values or comparison. Needless for 0/1, true/false and yes/no.
@@ -110,7 +116,15 @@ def estimate(
 
 def estimate_each(data: Any, outcomes: Sequence[str], arguments: dict[str, Any]) -> list[Result]:
     """`estimate` for several outcomes, which share the reading."""
-    return list(map(_with_groups, analyse(_cohorts(data, outcomes, arguments))))
+    results = []
+    for job in analyse(_cohorts(data, outcomes, arguments)):
+        result, source = _with_groups(job), job.cohort.source
+        if isinstance(source.stream, TextStream) and jax.process_count() == 1:
+            result = _with_risks(
+                result, _Reread(source.paths[0], job.cohort.request, source.identify()["checksum"])
+            )
+        results.append(result)
+    return results
 
 
 def from_counts(
@@ -153,6 +167,7 @@ class CrossFitted(NamedTuple):
 def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     """The rows in use with their out-of-fold nuisances from one split, for `influence.one_step`."""
     arguments |= {"measure": "pns", "repeats": 1}  # pns needs no exposed case
+    data = data if parquet_files(data) else as_table(data)
     (cohort,) = _cohorts(data, [arguments.pop("outcome")], arguments)
     if cohort.source.streamed or jax.process_count() > 1:
         raise InputError("one_step needs every row in one process's memory. Load them with jaxpn.read.")
@@ -223,6 +238,32 @@ def _with_groups(job: Job) -> Result:
     if cohort.request.simultaneous:
         groups = {value: replace(group, _family=len(groups)) for value, group in groups.items()}
     return replace(result, _groups=groups, warnings=(*result.warnings, *notes))
+
+
+class _Reread:
+    """The analysis of a streamed text file, run again on the whole of it when its risks are asked for."""
+
+    def __init__(self, path: Path, request: Request, checksum: str) -> None:
+        self._path, self._checksum = path, checksum
+        learner = request.learner if request.is_auto else as_learner(request.learner)
+        self._arguments = copy.deepcopy(vars(request) | {"learner": None}) | {"learner": learner}
+
+    @cached_property
+    def _result(self) -> Result:
+        table, arguments = read(self._path), dict(self._arguments)
+        if "sha256:" + table.source["sha256"] != self._checksum:
+            raise InputError(f"{self._path} has changed since it was analysed. Analyse it again.")
+        return estimate_each(table, [arguments.pop("outcome")], arguments)[0]
+
+    def risks(self, *group: Any) -> np.ndarray:
+        return (self._result.groups[group[0]] if group else self._result).predictions
+
+
+def _with_risks(result: Result, again: _Reread, *group: Any) -> Result:
+    groups = {value: _with_risks(own, again, value) for value, own in result.groups.items()}
+    return replace(
+        result, _origin=result._origin._replace(risks=partial(again.risks, *group)), _groups=groups
+    )
 
 
 def _announce(messages: Sequence[str]) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -64,6 +64,9 @@ class Origin(NamedTuple):
     values: dict[str, Any] | None = None  # what each arm and outcome stands for
     asks: tuple[tuple[str, Ask], ...] = ()  # how columns were read, for new data to be read alike
     inputs: tuple[Path, ...] = ()  # files that a report must not replace
+    risks: Callable[[], np.ndarray] | None = (
+        None  # works out those that a streamed text file's run did not keep
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,9 +177,11 @@ class Result:
     @property
     def predictions(self) -> np.ndarray:
         """The (n, 2) out-of-fold risks of the rows used, control then treated, averaged over repeats."""
+        if self._origin.risks is not None:
+            return self._origin.risks().copy()
         if (run := self._analysis.run) is None or run.risks is None:
             raise InputError(
-                "This result holds no risks per row: its data was a table of counts, or was streamed. "
+                "This result holds no risks per row: its data was a table of counts, or streamed Parquet. "
                 "To keep them, load the rows first with jaxpn.read."
             )
         return run.risks[:, :2].copy()

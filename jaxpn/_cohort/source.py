@@ -15,7 +15,7 @@ from jaxpn._files.parquet import parquet_files, parquet_rows
 from jaxpn._files.parquet_stream import ParquetStream
 from jaxpn._files.reading import as_table
 from jaxpn._files.stream import Stream, Use
-from jaxpn._files.text_stream import TextStream, stream_or_read
+from jaxpn._files.text_stream import stream_or_read
 from jaxpn._runtime import hosts
 from jaxpn._table.asking import Ask, missing_codes
 from jaxpn._table.spelling import quote
@@ -62,10 +62,6 @@ def open_sources(data: Any, requests: Sequence[Request]) -> list["Source"]:
 
     def begin() -> list[Source]:
         stream = sources[0].stream
-        if isinstance(stream, TextStream):
-            stream.expect(
-                sources[0].table.asks, bool(sources[0].columns.where or sources[0].columns.frequency)
-            )
         whole = stream and stream.begin(_use(sources, requests[0]))
         return sources if whole is None else over(whole)
 
@@ -89,7 +85,8 @@ def _use(sources: list["Source"], request: Request) -> Use:
     covariates = [name for name in sources[0].columns.covariates if name not in design]
     categorical = [name for name in map(sources[0].table.resolve, request.categorical) if name in covariates]
     rows = min(CHUNK_ROWS, max(CHUNK_CELLS // len(sources[0].columns.names()), 1024))
-    return Use(design, covariates, categorical, rows)
+    narrowed = bool(sources[0].columns.where or sources[0].columns.frequency)
+    return Use(design, covariates, categorical, rows, sources[0].table.asks, narrowed)
 
 
 def _share_out(source: "Source") -> None:

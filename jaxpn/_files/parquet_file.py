@@ -89,7 +89,7 @@ class ParquetFile:
             raise
         if names and frame.height != len(rows):
             raise InputError(f"{self.about(names[0])} has the wrong length. Export the file again.")
-        return frame.get_columns()
+        return frame.rechunk().get_columns()  # on several threads, unlike the copy in `to_numpy`
 
     def decoded(self, series: Any) -> Any:
         """The series with the work done that does not depend on what is asked of it."""

@@ -29,6 +29,7 @@ class ParquetStream(Stream):
         self._name, self.header = name, parquet_names(paths[0])
         self._files: dict[Path, ParquetFile] = {}
         self._digests: dict[Path, _Digest] = {}
+        self._heads: dict[tuple[range, str], Any] = {}  # each outcome and subgroup asks
 
     def begin(self, use: Use) -> None:
         self._use, self._spool = use, Spool()
@@ -64,8 +65,10 @@ class ParquetStream(Stream):
             stored = [name for name in own if name in file.names]
             if not span:
                 return None
-            series = next(pieces(file, stored, [span], self._use.rows))
-        return parquet_chunk(file, span, dict(zip(stored, series, strict=True))).select(own)
+            if new := [name for name in stored if (span, name) not in self._heads]:
+                series = next(pieces(file, new, [span], self._use.rows))
+                self._heads |= {(span, name): one for name, one in zip(new, series, strict=True)}
+        return parquet_chunk(file, span, {name: self._heads[span, name] for name in stored}).select(own)
 
     def _chunks(self, path: Path, names: list[str]) -> Iterator[Table]:
         use = self._use

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import xxhash
 
 from jaxpn._errors import InputError
+from jaxpn._table.asking import Ask
 from jaxpn._table.table import Table
 
 T = TypeVar("T")
@@ -22,6 +23,8 @@ class Use(NamedTuple):
     covariates: Sequence[str]  # the others, asked for twice
     categorical: Sequence[str]  # those of the covariates that may be asked for as codes too
     rows: int  # in a chunk, at most
+    asks: Mapping[str, Ask] | None = None  # what is declared of the columns, if more than the header knows
+    narrowed: bool = True  # some rows will be read as if there were no others
 
 
 class Stream(ABC):

@@ -1,6 +1,6 @@
 """A large delimited file: parsed once, and then served a chunk at a time from a temporary file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -48,11 +48,6 @@ class TextStream(Stream):
             Places(range(0)),
         )
         self.header = empty.declaring(file.options.get("na_by_column"), file.options.get("as_written"))
-        self.expect(self.header.asks, narrowed=True)
-
-    def expect(self, asks: Mapping[str, Ask], narrowed: bool) -> None:
-        """Before `begin`: what is declared of the columns, and whether some rows will be read alone."""
-        self._asks, self._narrowed = asks, narrowed
 
     def begin(self, use: Use) -> Table | None:
         if self._whole is None:
@@ -72,7 +67,7 @@ class TextStream(Stream):
         runs, columns = Runs(self._file.name), dict[int, SpooledColumn]()
         for name in (*use.design, *use.covariates):
             only_values = name in use.covariates and name not in use.categorical
-            ask = self._asks.get(name, Ask())
+            ask = (use.asks or self.header.asks).get(name, Ask())
             columns[self._names.index(name)] = SpooledColumn(name, runs, conventions, ask, only_values)
 
         # Each column of each piece has a fixed cost, so wide rows get longer pieces.
@@ -103,7 +98,7 @@ class TextStream(Stream):
             for position, column in columns.items():
                 column.reconsider(cells(position))
         for column in columns.values():
-            column.settle(self._narrowed)
+            column.settle(use.narrowed)
         self._conventions, self._runs, self._columns = conventions, runs, columns
         self._rows, self._encoding = use.rows, transcoder.encoding
 

@@ -21,8 +21,10 @@ def split_seeds(split: Split, repeats: int) -> Array:
 def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> tuple[Array, Array]:
     """Each row's fold, and its unit's shuffled rank within that fold. Strata are dealt out evenly."""
     position = shuffle(seed, unit, split.edges)
-    rank = jax.lax.div(position, position.dtype.type(folds))  # it is never negative, which `//` would test
-    return jnp.where(split.given, label, position - folds * rank), rank
+    count = position.dtype.type(
+        folds
+    )  # XLA stores a remainder, whereas it would repeat the shuffle in each user
+    return jnp.where(split.given, label, jax.lax.rem(position, count)), jax.lax.div(position, count)
 
 
 def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: int) -> Array:

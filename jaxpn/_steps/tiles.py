@@ -1,5 +1,7 @@
 """Predict each row with its own fold's model alone, by sorting the rows into tiles of one fold."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import Array
 
 from jaxpn._runtime.settings import on_cpu
 from jaxpn.learners._base import IN_BOUNDS, Learner, Params, is_thin
+from jaxpn.learners._choice import Auto
 
 _TILE_ROWS = 1024
 _FEWEST_ROWS = 2**15  # with fewer, the sort costs more to compile than it saves
@@ -23,10 +26,12 @@ def predict_own(learner: Learner, params: Params, v: Array, fold: Array, folds: 
     source = jnp.zeros(len(owners) * _TILE_ROWS, np.int32)
     source = source.at[place].set(jnp.arange(len(v), dtype=np.int32), unique_indices=True, **IN_BOUNDS)
 
+    predict = partial(learner.predict, sparing=on_cpu()) if isinstance(learner, Auto) else learner.predict
+
     def of_tile(tile: tuple[Array, Array]) -> Array:
         own = jax.tree.map(lambda leaf: leaf.at[tile[0]].get(**IN_BOUNDS), params)
         with jax.default_matmul_precision("highest"):
-            return learner.predict(own, v.at[tile[1]].get(**IN_BOUNDS).astype(np.float32)).T
+            return predict(own, v.at[tile[1]].get(**IN_BOUNDS).astype(np.float32)).T
 
     tiles = owners, source.reshape(-1, _TILE_ROWS)
     risks = jax.lax.map(of_tile, tiles) if on_cpu() else jax.vmap(of_tile)(tiles)
@@ -45,6 +50,8 @@ def _places(fold: Array, folds: int) -> tuple[Array, Array]:
     tiles = -(-before[:, -1] // _TILE_ROWS)
     ends = tiles.cumsum(dtype=np.int32)
     starts = before - seen + ((ends - tiles) * _TILE_ROWS)[:, None]
-    place = rank + jnp.take_along_axis(starts, lanes, 0, mode="promise_in_bounds")
+    place = rank + starts.ravel().at[
+        lanes * lanes.shape[1] + jnp.arange(lanes.shape[1], dtype=np.int32)[None]
+    ].get(**IN_BOUNDS)
     owners = (np.arange(len(fold) // _TILE_ROWS + folds)[None] >= ends[:-1, None]).sum(0, np.int32)
     return place.ravel(), owners

@@ -101,8 +101,8 @@ class Auto(BuiltIn):
         places = _PLACES[n > CROSS_VALIDATED_ROWS] if width > _WIDEST else None
         return self.stack(width, n >= _STEPS_FROM_ROWS, places).fit(key, rows)
 
-    def predict(self, params: StackParams, v: Array) -> Array:
-        return self.stack_of(params, v.shape[1]).predict(params, v)
+    def predict(self, params: StackParams, v: Array, sparing: bool = False) -> Array:
+        return self.stack_of(params, v.shape[1]).blend(params, v, sparing)
 
 
 def for_observational(learner: Learner, rows: int, width: int) -> Learner:

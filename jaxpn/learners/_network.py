@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -160,13 +161,13 @@ class MLP(BuiltIn):
             return jax.tree.map(lambda g, p, d: g + pull * d * p, gradient, params, decay)
 
         optimizer = optax.chain(optax.stateless(add_decay), _optimizer(orthogonal, hidden, rate, steps))
-        return _train(key, rows, params, self._log_odds, optimizer, steps, batch_size)
+        return _train(key, rows, params, partial(self._log_odds, training=True), optimizer, steps, batch_size)
 
     @staticmethod
-    def _log_odds(params: Params, v: Array) -> Array:
+    def _log_odds(params: Params, v: Array, training: bool = False) -> Array:
         from jaxpn.learners._modules import SkipNetwork
 
-        return SkipNetwork().apply({"params": params}, v)  # type: ignore[return-value]
+        return SkipNetwork(training).apply({"params": params}, v)  # type: ignore[return-value]
 
     def predict(self, params: Params, v: Array) -> Array:
         return jax.nn.sigmoid(self._log_odds(params, v)).T

@@ -68,11 +68,23 @@ class Blend(BuiltIn):
         return StackParams(weights, losses, members, kept)
 
     def predict(self, params: StackParams, v: Array) -> Array:
-        members = zip(
-            self.learners, params.weights, params.members, self._inputs(params.kept, v), strict=True
-        )
-        blend = sum(weight * member.predict(fit, own).T for member, weight, fit, own in members)
-        return jnp.clip(blend, 0, 1).T
+        return self.blend(params, v, sparing=False)
+
+    def blend(self, params: StackParams, v: Array, sparing: bool) -> Array:
+        """`sparing` passes over members of weight zero, which saves nothing under vmap."""
+
+        def share(member: Learner, weight: Array, fit: Params, own: Array) -> Array:
+            def work() -> Array:
+                return weight * member.predict(fit, own).T
+
+            return (
+                jax.lax.cond(weight > 0, work, lambda: jnp.zeros((2, len(v)), np.float32))
+                if sparing
+                else work()
+            )
+
+        shares = map(share, self.learners, params.weights, params.members, self._inputs(params.kept, v))
+        return jnp.clip(sum(shares), 0, 1).T
 
 
 def cross_validate(

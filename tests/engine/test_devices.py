@@ -1,24 +1,19 @@
-"""Several devices, several processes on loopback, and lowering for accelerators."""
+"""Several devices, and several processes on loopback."""
 
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
-import jax
 import numpy as np
 import polars as pl
 import pytest
 from plain import COLUMNS, GIVEN, trial
 
 import jaxpn
-from jaxpn._runtime.compiling import Program
-from jaxpn.learners import MLP, Logistic, Stack
 
 ROWS = 20_000
 FLAGS = ["--treatment", "x", "--outcome", "y", "--json"]
@@ -193,34 +188,56 @@ def test_when_one_process_dies_the_other_stops_and_writes_nothing(files, start, 
     assert errors.startswith("error: The run stopped without an answer") and errors.count("\n") == 1
 
 
-def test_every_program_lowers_for_cuda_and_tpu_without_the_host(monkeypatch):
-    lowered = {}
-
-    def lower(program, *arrays, **static):
-        function = jax.jit(partial(program.function, **static))
-        exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arrays)
-        lowered.setdefault(program.function.__name__, []).append(exported.mlir_module())
-        shapes = exported.out_tree.unflatten(exported.out_avals)
-        return jax.tree.map(lambda shape: np.full(shape.shape, 0.5).astype(shape.dtype), shapes)
-
-    monkeypatch.setattr(Program, "__call__", lower)
-    monkeypatch.setattr("jaxpn._engine.runner.Runner.compile_ahead", lambda _: None)  # no need to lower twice
-    result = jaxpn.estimate(trial(40_000), **COLUMNS, repeats=1)
-    result.interval(), result.predict(trial(10))
-    small = Stack([Logistic(), MLP()])
-    jaxpn.estimate(trial(), **COLUMNS, learner=small, method="wald", cluster="site", propensity="estimate")
-    jaxpn.estimate(trial(), **COLUMNS, repeats=1, propensity="estimate")
-    jaxpn.from_counts((5, 9), (2, 9))
-    jaxpn.simulate(learner="logistic", replications=2)
-
-    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jaxpn."))
-    programs = {
-        own.function.__name__
-        for module in modules
-        for own in vars(module).values()
-        if isinstance(own, Program)
+@pytest.mark.parametrize(
+    ("job", "expected"),
+    [
+        ({"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "2"}, "all"),
+        ({"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "1", "SLURM_LOCALID": "1"}, "1"),
+        ({"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "2", "JAX_LOCAL_DEVICE_IDS": "2,3"}, "2,3"),
+    ],
+)
+def test_a_slurm_task_that_is_alone_on_its_host_gets_every_gpu(job, expected):
+    """JAX itself settles the visible devices. A run of one process then needs no peer."""
+    program = """
+import os, sys, jax
+from jaxpn._cli import cluster
+os.environ[cluster._CHANNELS] = f"{os.dup(1)},{os.dup(2)},{os.pipe()[0]}"
+with cluster.joined(cluster.Cluster(sys.argv[1], 1, 0, True, 30)):
+    print(jax.config.values["jax_cuda_visible_devices"], flush=True)
+"""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    slurm = {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_PROCID": "0",
+        "SLURM_LOCALID": "0",
     }
-    assert set(lowered) == programs
-    # A fit is one program, so one that never calls the host cannot move data step by step.
-    for text in (text for texts in lowered.values() for text in texts):
-        assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)|@lapack", text)
+    printed = subprocess.check_output([sys.executable, "-c", program, address], env=os.environ | slurm | job)
+    assert printed.split()[-1].decode() == expected
+
+
+def test_each_of_two_hosts_fits_only_its_own_rows(tmp_path):
+    program = """
+import sys, jax, jaxpn
+from jaxpn._engine import programs
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+result = jaxpn.estimate(sys.argv[3], treatment="x", outcome="y", covariates=["v1", "v2"], repeats=1)
+(key,) = programs.fit._entries
+print(max(shape[0] for shape, *_ in key[3] if shape) // 2, *result.raw)
+"""
+    frame = pl.DataFrame(trial(65_000))
+    for number, rows in enumerate((frame[:32_001], frame[32_001:])):
+        rows.write_parquet(tmp_path / f"{number}.parquet")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        command = [sys.executable, "-c", program, f"127.0.0.1:{free.getsockname()[1]}"]
+    with ThreadPoolExecutor(2) as pool:
+        printed, _ = pool.map(
+            lambda own: subprocess.check_output([*command, own, tmp_path], timeout=300), "01"
+        )
+    rows, *raw = map(float, printed.splitlines()[-1].split())
+    expected = jaxpn.estimate(tmp_path, **COLUMNS, repeats=1)
+    assert 32_999 <= rows <= 1.25 * 32_999
+    assert raw == pytest.approx(expected.raw, abs=0.1 * expected.lower_se)

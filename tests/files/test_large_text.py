@@ -181,8 +181,7 @@ def in_chunks(path, options, narrowed, rows, streamed):
     if isinstance(opened, Table):
         return at_once(opened)
     names = [name for name in opened.header.names if opened.header.names.count(name) == 1]
-    opened.expect(opened.header.asks, narrowed)
-    if (whole := opened.begin(Use(names[:1], names[1:], [], rows))) is not None:
+    if (whole := opened.begin(Use(names[:1], names[1:], [], rows, narrowed=narrowed))) is not None:
         return at_once(whole)
     streamed.append(path)
     chunks = [chunk.asking(opened.header.asks.items()) for chunk in opened.chunks(names)]

@@ -14,7 +14,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 import jaxpn
-from jaxpn.learners import MLP, Logistic, Network, Rows, Splines, Steps
+from jaxpn.learners import MLP, Logistic, Network, Rows, Splines, Stack, Steps
+from jaxpn.learners._choice import Auto
+from jaxpn.learners._wide import Ridge
 
 
 def fitted_risks(learner, v, x, y, weight=None):
@@ -100,6 +102,58 @@ def test_separation_and_collinearity_stay_finite_and_right():
 def test_each_learner_finds_the_structure_that_it_is_for(learner, log_odds):
     v, x, y, risks = sample(4096, log_odds)
     assert np.sqrt(np.mean((fitted_risks(learner, v, x, y) - risks) ** 2)) < 0.25 * risks.std() + 0.01
+
+
+def rms(errors):
+    return np.sqrt(np.mean(errors**2))
+
+
+def test_the_network_is_precise_on_many_rows():
+    v, x, y, risks = sample(2**18, lambda v, x: np.sin(2 * v[:, x]) + 0.7 * v[:, 1] * v[:, 2], width=10)
+    assert (
+        rms(fitted_risks(MLP(), v, x, y) - risks) < 0.025 < rms(fitted_risks(MLP(steps=30), v, x, y) - risks)
+    )
+
+
+@pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-4), (2**17, 0.004)])
+def test_a_stacks_linear_members_are_those_that_each_would_give_alone(n, tolerance):
+    v, x, y, _ = sample(n, linear, width=2)
+    rows = Rows(
+        *map(np.float32, (v, x, y, np.ones(n))), np.ones(n, np.int32)
+    )  # no row is held out of the last fit
+    members = [Logistic(3, pooled=True), Splines(), Logistic()]
+    fits = jax.jit(Stack(members).fit)(jax.random.key(0), rows).members
+    for member, fit in zip(members, fits, strict=True):
+        assert rms(member.predict(fit, rows.v) - fitted_risks(member, v, x, y)) < tolerance
+
+
+SLOPES = np.random.default_rng(2).normal(size=(2, 100))
+
+
+@pytest.mark.parametrize("size", [0.03, 0.1, 0.4])
+def test_ridge_is_as_good_as_scikit_learn_at_its_best_penalty(size):
+    v, x, y, risks = sample(3000, lambda v, x: size * v @ SLOPES[x] - 1, width=100)
+
+    def theirs(penalty):
+        return np.stack(
+            [reference(penalty).fit(v[x == a], y[x == a]).predict_proba(v)[:, 1] for a in (0, 1)], 1
+        )
+
+    best = min(rms(theirs(penalty) - risks) for penalty in (3, 10, 30, 100, 300, 1000))
+    assert rms(fitted_risks(Ridge(), v, x, y) - risks) < 1.07 * best
+
+
+def test_the_default_finds_lines_bends_and_products_among_many_columns():
+    fit = jax.jit(lambda rows: Auto().predict(Auto().fit(jax.random.key(0), rows), rows.v))
+    for log_odds, most in [
+        (lambda v, x: 0 * v[:, 0] - 1, 0.03),
+        (lambda v, x: v[:, 57] * (1 - 2 * x), 0.04),
+        (lambda v, x: 1.5 * np.abs(v[:, 80]) - 1, 0.07),
+        (lambda v, x: (2 * x - 1) * np.sign(v[:, 7] * v[:, 90]), 0.07),
+        (lambda v, x: 0.3 * v @ SLOPES[x], 0.12),
+    ]:
+        v, x, y, risks = sample(3072, log_odds, width=100)
+        assert rms(fit(Rows(*map(np.float32, (v, x, y, np.ones(3072))), np.arange(3072))) - risks) < most
 
 
 def nnx_layer():
