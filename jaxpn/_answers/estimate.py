@@ -246,7 +246,9 @@ class _Reread:
     def __init__(self, path: Path, request: Request, checksum: str) -> None:
         self._path, self._checksum = path, checksum
         learner = request.learner if request.is_auto else as_learner(request.learner)
-        self._arguments = copy.deepcopy(vars(request) | {"learner": None}) | {"learner": learner}
+        self._arguments: dict[str, Any] = copy.deepcopy(vars(request) | {"learner": None}) | {
+            "learner": learner
+        }
 
     @cached_property
     def _result(self) -> Result:

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 AXES = ("hosts", "rows")  # of the mesh that sharded rows lie on
 _BLOCK_ROWS = 2048
+_ACCELERATOR_COMB_ROWS = 2**14
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -148,14 +149,14 @@ def as_treatment(rows: Rows) -> Rows:
     return dataclasses.replace(rows, x=jnp.zeros_like(rows.x), y=rows.x)
 
 
-def block_count(rows: Rows, size: int = _BLOCK_ROWS) -> int:
-    """How many equal blocks of at most `size` rows this shard's rows fall into."""
-    return len(rows.x) // math.gcd(len(rows.x), size)
+def comb_count(rows: Rows) -> int:
+    """How many blocks `comb` makes of the rows of all shards. Curvature takes memory by the column."""
+    return length(rows) // math.gcd(length(rows), _BLOCK_ROWS if on_cpu() else _ACCELERATOR_COMB_ROWS)
 
 
 def cached_blocks(rows: Rows, size: int = _BLOCK_ROWS) -> int:
-    """Blocks that suit a CPU's cache. An accelerator takes all rows in one step."""
-    return block_count(rows, size) if on_cpu() else 1
+    """How many equal blocks of at most `size` rows suit a CPU's cache. An accelerator takes one."""
+    return len(rows.x) // math.gcd(len(rows.x), size) if on_cpu() else 1
 
 
 def total_by_block(rows: Rows, sums: Callable[[Rows], T], zeros: T) -> T:
@@ -190,10 +191,21 @@ def stretch(rows: Rows, index: Array, count: int) -> Rows:
 
 
 def comb(rows: Rows, index: Array, count: int) -> Rows:
-    """One of `count` blocks of evenly spaced rows, so that a few are a fair sample of a sorted file."""
-    chosen = index + count * jnp.arange(len(rows.x) // count, dtype=index.dtype)
+    """One of `count` blocks of evenly spaced rows: a fair sample of a sorted file, however it is sharded."""
+    n, first = (
+        len(rows.x),
+        index if rows._start is None else (index - rows._start.astype(index.dtype)) % count,
+    )
+    chosen = first + count * jnp.arange(-(-n // count), dtype=index.dtype)
     # XLA would repeat a strided slice inside each of its users. It does a gather once.
-    return in_float32(_pick(rows, lambda values: values.at[chosen].get(**IN_BOUNDS)))
+    return in_float32(_gathered(rows, chosen, n % count == 0))
+
+
+def _gathered(rows: Rows, index: Array, is_inside: bool = False) -> Rows:
+    """An index beyond the rows gives one of weight zero."""
+    inside = index if is_inside else jnp.minimum(index, len(rows.x) - 1)
+    own = _pick(rows, lambda values: values.at[inside].get(**IN_BOUNDS))
+    return own if is_inside else dataclasses.replace(own, weight=jnp.where(inside == index, own.weight, 0))
 
 
 def draw(rows: Rows, seed: Array, size: int) -> Rows:
@@ -208,9 +220,8 @@ def draw(rows: Rows, seed: Array, size: int) -> Rows:
             count += 1 if count < _BLOCK_ROWS else 256
     stretches = first + jnp.arange(count, dtype=np.uint32)
     index = stretches * stride + mix(seed, stretches) % stride - start  # before the window, it wraps around
-    drawn = _pick(rows, lambda values: values.at[jnp.minimum(index, n - 1)].get(**IN_BOUNDS))
-    window: Any = {} if rows._start is None else {"_start": first, "_length": size}
-    return dataclasses.replace(drawn, weight=jnp.where(index < n, drawn.weight, 0), **window)
+    drawn = _gathered(rows, index)
+    return drawn if rows._start is None else dataclasses.replace(drawn, _start=first, _length=size)  # type: ignore[arg-type]
 
 
 def thin(rows: Rows, seed: Array, most: int) -> Rows:

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._runtime.settings import on_cpu
 from jaxpn.learners._base import (
     Rows,
     arm_rates,
     batched_like,
-    block_count,
     cached_blocks,
     comb,
+    comb_count,
     in_float32,
     length,
     stretch,
@@ -31,7 +30,6 @@ from jaxpn.learners._solve import identity
 Derivatives = tuple[Array, Array, Array]  # the value, the gradient and the Hessian
 
 _FEW_ROWS, _SAMPLED_ROWS = 2**13, 2**15
-_ACCELERATOR_BLOCK_ROWS = 2**15  # for curvature, which takes memory by the column
 _GRADIENT_BLOCK_CELLS = 2**19
 # Tolerances on the Newton decrement. Over the total curvature, it is the mean squared error of the log-odds.
 _ROUGH = 0.02
@@ -100,7 +98,7 @@ class LogLoss:
         only in how many blocks they sum, so they compile as one.
         """
         rows = self.rows
-        combs = block_count(rows) if on_cpu() else block_count(rows, _ACCELERATOR_BLOCK_ROWS)
+        combs = comb_count(rows)
         is_slope = np.arange(len(self.ridge)) % self.width > 0
         stretches = cached_blocks(
             rows, max(1 << (_GRADIENT_BLOCK_CELLS // self.width).bit_length() - 1, 2048)

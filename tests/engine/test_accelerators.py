@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
+from jax.extend.core import jaxprs_in_params
 from plain import COLUMNS, numbers, trial
 
 import jaxpn
@@ -19,14 +20,16 @@ from jaxpn.learners import MLP, Logistic, Stack
 
 @pytest.fixture
 def lowered(monkeypatch):
-    """The text of each program that is called. Nothing is compiled, and every output is a half."""
+    """The text and the jaxpr of each program that is called. Nothing is compiled, and every output is a half."""
     texts = {}
 
     @running()
     def lower(program, *arrays, **static):
         function = jax.jit(partial(program.function, **static))
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arrays)
-        texts.setdefault(program.function.__name__, []).append(exported.mlir_module())
+        texts.setdefault(program.function.__name__, []).append(
+            (exported.mlir_module(), function.trace(*arrays).jaxpr)
+        )
         shapes = exported.out_tree.unflatten(exported.out_avals)
         return jax.tree.map(
             lambda shape: jax.device_put(np.full(shape.shape, 0.5).astype(shape.dtype)), shapes
@@ -54,17 +57,25 @@ def test_every_program_lowers_for_cuda_and_tpu_without_the_host(lowered, tmp_pat
     modules = (module for name, module in list(sys.modules.items()) if name.startswith("jaxpn."))
     held = (own for module in modules for own in vars(module).values())
     assert set(lowered) == {own.function.__name__ for own in held if isinstance(own, Program)}
-    assert all("cholesky" in text.lower() or "potrf" in text for text in lowered["fit"])
+    assert all("cholesky" in text.lower() or "potrf" in text for text, _ in lowered["fit"])
     # A fit is one program, so one that never calls the host cannot move data step by step.
-    for text in (text for texts in lowered.values() for text in texts):
+    for text in (text for texts in lowered.values() for text, _ in texts):
         assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)|@lapack", text)
+
+
+def steps(jaxpr):
+    """The turns of its loops, of which one that ends when it has converged counts once."""
+    return sum(
+        own.params.get("length", 1)
+        * sum(map(steps, jaxprs_in_params(own.params)), own.primitive.name == "scan")
+        for own in jaxpr.eqns
+    )
 
 
 def test_a_large_default_run_has_few_dependent_steps(lowered):
     jaxpn.estimate(trial(2**20), **COLUMNS)
-    (fit,), (score,) = lowered["fit"], lowered["score"]
-    limits = re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", fit + score)
-    assert 320 <= sum(map(int, limits)) <= 500
+    ((_, fit),), ((_, score),) = lowered["fit"], lowered["score"]
+    assert 320 < steps(fit) + steps(score) < 500
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ import pytest
 from plain import COLUMNS, GIVEN, trial
 
 import jaxpn
+from jaxpn.learners import Splines, Stack, Steps
 
 ROWS = 20_000
 FLAGS = ["--treatment", "x", "--outcome", "y", "--json"]
@@ -222,8 +223,10 @@ def test_each_of_two_hosts_fits_only_its_own_rows(tmp_path):
     program = """
 import sys, jax, jaxpn
 from jaxpn._engine import programs
+from jaxpn.learners import Splines, Stack, Steps
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-result = jaxpn.estimate(sys.argv[3], treatment="x", outcome="y", covariates=["v1", "v2"], repeats=1)
+stack = Stack([Splines(), Steps()])
+result = jaxpn.estimate(sys.argv[3], treatment="x", outcome="y", covariates=["v1", "v2"], learner=stack)
 (key,) = programs.fit._entries
 print(max(shape[0] for shape, *_ in key[3] if shape) // 2, *result.raw)
 """
@@ -238,6 +241,6 @@ print(max(shape[0] for shape, *_ in key[3] if shape) // 2, *result.raw)
             lambda own: subprocess.check_output([*command, own, tmp_path], timeout=300), "01"
         )
     rows, *raw = map(float, printed.splitlines()[-1].split())
-    expected = jaxpn.estimate(tmp_path, **COLUMNS, repeats=1)
+    expected = jaxpn.estimate(tmp_path, **COLUMNS, learner=Stack([Splines(), Steps()]))
     assert 32_999 <= rows <= 1.25 * 32_999
-    assert raw == pytest.approx(expected.raw, abs=0.1 * expected.lower_se)
+    assert raw == pytest.approx(expected.raw, abs=0.01 * expected.lower_se)

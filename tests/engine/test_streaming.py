@@ -105,7 +105,7 @@ def test_outcomes_and_subgroups_share_two_reads_and_get_their_own_answers(tmp_pa
         return read(file, names, rows)
 
     monkeypatch.setattr(ParquetFile, "read", counted)
-    together = estimate_each(write(data, tmp_path), ["y", "early"], options)
+    together = estimate_each(write(data, tmp_path, (900, 2000)), ["y", "early"], options)
     assert {name: round(cells[name] / 3000) for name in ("x", "early", "ward", "v1")} == {
         "x": 1,
         "early": 1,

@@ -108,11 +108,10 @@ def rms(errors):
     return np.sqrt(np.mean(errors**2))
 
 
-def test_the_network_is_precise_on_many_rows():
-    v, x, y, risks = sample(2**18, lambda v, x: np.sin(2 * v[:, x]) + 0.7 * v[:, 1] * v[:, 2], width=10)
-    assert (
-        rms(fitted_risks(MLP(), v, x, y) - risks) < 0.025 < rms(fitted_risks(MLP(steps=30), v, x, y) - risks)
-    )
+def test_on_many_rows_the_networks_few_steps_do_as_well_as_many_small_ones():
+    v, x, y, risks = sample(2**18, lambda v, x: np.tanh(v[:, 0] * v[:, 1] + v[:, 2]) * (2 * x - 1), width=10)
+    few, many = (rms(fitted_risks(own, v, x, y) - risks) for own in (MLP(), MLP(steps=1400, batch_size=512)))
+    assert few < min(many, 0.2 * risks.std())
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-4), (2**17, 0.004)])

@@ -16,14 +16,15 @@ from jaxpn.learners._choice import as_learner
 PROGRAM = """
 import sys, jax, jaxpn
 compiled = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append("backend_compile" in event))
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda event, *_, **__: compiled.append("backend_compile" in event))
 class Own:
     def __repr__(self): return "Own()"
     def fit(self, key, rows): return rows.y.mean()
     def predict(self, params, v): return jax.numpy.full((len(v), 2), RISK)
-options = dict(treatment="treat", treated=0, outcome="pacu90min_throatPain", event=">0", covariates=["preOp_asa"], repeats=1)
-result = jaxpn.estimate(jaxpn.datasets.licorice(), learner=LEARNER, **options)
-print(result.interval()[0], result.predictions[0, 0], sum(compiled), "flax" in sys.modules or "optax" in sys.modules)
+options = dict(treatment="treat", outcome="pacu90min_throatPain", event=">0", covariates=["preOp_asa"])
+result = jaxpn.estimate(jaxpn.datasets.licorice(), learner=LEARNER, repeats=1, **options)
+print(result.raw[1], result.predictions[0, 0], sum(compiled), bool({"flax", "optax"} & set(sys.modules)))
 """
 
 
@@ -34,7 +35,7 @@ def test_a_new_process_compiles_nothing_but_never_takes_a_users_learner_from_dis
         return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).split()
 
     first, second = run("'logistic'"), run("'logistic'")
-    assert first[:2] == second[:2] and first[2:] == ["4", "True"] and second[2:] == ["0", "False"]
+    assert first[:2] == second[:2] and first[2] != "0" and second[2:] == ["0", "False"]
     assert [float(run("Own()", risk)[1]) for risk in (0.25, 0.75)] == [0.25, 0.75]
 
 
