@@ -73,7 +73,10 @@ class Steps(BuiltIn):
                 cuts = jnp.stack([kept_column, column]), jnp.stack([kept_threshold, nearby[best]])
                 return cuts, (sums[:, :, 0, best], gains[best])
 
-            first = _gain(_quadrants(rows, moments, at_mean, at_mean)).max(1).argmax().astype(jnp.int32)
+            # A pair ties with its mirror image, between which rounding would choose.
+            first = (
+                jnp.triu(_gain(_quadrants(rows, moments, at_mean, at_mean))).max(1).argmax().astype(np.int32)
+            )
             start = jnp.stack([first, first]), jnp.zeros(2, jnp.float32)
             cuts, (sums, gains) = jax.lax.scan(move_cut, start, length=3)
             squares, size = total(rows, (squared_weights(rows) @ residual**2, rows.weight.sum()))

@@ -20,7 +20,7 @@ from jaxpn.learners import MLP, Logistic, Stack
 
 @pytest.fixture
 def lowered(monkeypatch):
-    """The text and the jaxpr of each program that is called. Nothing is compiled, and every output is a half."""
+    """The text and jaxpr of each program that is called. Nothing is compiled, and all outputs are a half."""
     texts = {}
 
     @running()
