@@ -97,7 +97,12 @@ def _quadrants(rows: Rows, moments: Array, first: Array, second: Array) -> Array
     """(quadrant, moment, first cut, second cut) sums, for cuts given as 0/1 rows."""
     first = jnp.pad(first, ((0, 1), (0, 0)), constant_values=1)
     second = jnp.pad(second, ((0, 1), (0, 0)), constant_values=1)
-    sums = total(rows, jnp.einsum("man,bn->mab", moments[:, None] * first[None], second))
+    weighted = moments[:, None] * first[None]
+    if len(second) > len(_FINE) + 1:
+        sums = total(rows, jnp.einsum("man,bn->mab", weighted, second))
+    else:  # a CPU is slow at one long product of so few rows
+        runs = (own.reshape(*own.shape[:-1], -1, math.gcd(len(rows.x), 512)) for own in (weighted, second))
+        sums = total(rows, jnp.einsum("macn,bcn->cmab", *runs).sum(0))
     both, above_first, above_second = sums[:, :-1, :-1], sums[:, :-1, -1:], sums[:, -1:, :-1]
     neither = sums[:, -1:, -1:] - above_first - above_second + both
     return jnp.stack([neither, above_second - both, above_first - both, both])
