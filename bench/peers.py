@@ -41,27 +41,25 @@ class Peer(NamedTuple):
         )
 
 
-def tuned(trial: Trial, variants: dict[str, Any], tries: int = 1, types: Sequence[str] = "fd") -> Peer:
-    """The variant, precision and number of threads that fit one fold of one arm soonest."""
-    rows, cores = (
-        np.flatnonzero(trial.x)[: 2 * len(trial.x) // 5],
-        max(own["num_threads"] for own in threadpool_info()),
+def tuned(trial: Trial, variants: dict[str, Any], types: Sequence[str] = "fd", loops: int = 0) -> Peer:
+    """The quickest variant, precision and number of threads: in so many whole loops, or else in one fit."""
+    rows = np.flatnonzero(trial.x)[: 2 * len(trial.x) // 5]
+    cores = max(own["num_threads"] for own in threadpool_info())
+    choices = product(
+        [trial._replace(v=trial.v.astype(kind)) for kind in types], variants.items(), {1, cores}
     )
-    trials = [trial._replace(v=trial.v.astype(kind)) for kind in types]
+    peers = [Peer(own, model, name, threads) for own, (name, model), threads in choices]
 
-    def seconds(peer: Peer) -> float:
+    def one_fit(peer: Peer) -> float:
         with threadpool_limits(peer.threads):
-            return min(
-                timed(lambda: clone(peer.model).fit(peer.trial.v[rows], trial.y[rows]))[0]
-                for _ in range(tries)
-            )
+            return timed(lambda: clone(peer.model).fit(peer.trial.v[rows], trial.y[rows]))[0]
 
-    choices = product(trials, variants.items(), {1, cores})
-    return min((Peer(own, model, name, threads) for own, (name, model), threads in choices), key=seconds)
+    rounds = [[peer.run()[0] for peer in peers] for _ in range(loops)] or [list(map(one_fit, peers))]
+    return peers[np.min(rounds, axis=0).argmin()]
 
 
 def logistic(trial: Trial) -> Peer:
-    return tuned(trial, {solver: LogisticRegression(solver=solver) for solver in SOLVERS}, 5)
+    return tuned(trial, {solver: LogisticRegression(solver=solver) for solver in SOLVERS}, loops=2)
 
 
 def boosting(trial: Trial) -> Peer:

@@ -70,12 +70,17 @@ def mlp() -> Iterator[Line]:
 
 def default() -> Iterator[Line]:
     peer = peers.boosting(paper_trial(10**6, 20))
-    name = f"default learner, 10^6 × 20: LightGBM loop ({peer})"
-    yield against(name, "≥ 20", peer.trial, ours(peer.trial, "auto"), *peer.run())
-    curved = make_trial(10**6, 20, curved=True)
-    peer = peer._replace(trial=curved._replace(v=curved.v.astype(peer.trial.v.dtype)))
-    jax.clear_caches()
-    yield against("the same, on curved risks", "≥ 20", peer.trial, ours(peer.trial, "auto"), *peer.run())
+    trials = {
+        f"default learner, 10^6 × 20: LightGBM loop ({peer})": peer.trial,
+        "the same, on curved risks": make_trial(10**6, 20, curved=True),
+    }
+    for name, trial in trials.items():
+        trial = trial._replace(v=trial.v.astype(peer.trial.v.dtype))
+        jax.clear_caches()
+        # Warm calls before the peer's long run and after it, since the machine's speed drifts.
+        (first, before, result), theirs = ours(trial, "auto"), peer._replace(trial=trial).run()
+        warm = (before + ours(trial, "auto")[1]) / 2
+        yield against(name, "≥ 20", trial, (first, warm, result), *theirs)
 
 
 def wide() -> Iterator[Line]:

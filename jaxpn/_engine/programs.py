@@ -102,8 +102,8 @@ def encode(raw: list[Array], recipe: Recipe) -> Array:
 
 
 @_small
-def pick(v: Array, risks: Array, rule_shares: Array, rows: Array) -> list[Array]:
-    return [v[rows], risks[:, rows].T, rule_shares[:, rows].T]
+def pick(v: Array | None, risks: Array, rule_shares: Array, rows: Array) -> list[Any]:
+    return [None if v is None else v[rows], risks[:, rows].T, rule_shares[:, rows].T]
 
 
 arm_totals = Program(folds.arm_totals)

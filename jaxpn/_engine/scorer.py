@@ -35,9 +35,9 @@ class Scorer:
         self._merged = merge.nothing(plan, runner.pieces, runner.clusters)
         self._numbering, self._packer = Numbering(census), Packer(runner.block_rows)
         self._left = int(census.rows_by_host[jax.process_index()])
-        self._streamed = cohort.source.streamed
-        is_raw = self._streamed and not runner.is_encoded and sample.encoder.width > 0
-        self._on_device = is_raw and is_traceable(plan.learner)
+        self._keeps_risks = not cohort.source.streamed
+        self._picks = cohort.source.streamed and not runner.is_encoded  # the others are too few to repay it
+        self._on_device = self._picks and sample.encoder.width > 0 and is_traceable(plan.learner)
         self._recipe = sample.encoder.recipe() if self._on_device else None
         if runner.is_encoded:
             block = (
@@ -77,17 +77,18 @@ class Scorer:
                     v=programs.encode(programs.shard(block.v, self._runner.mesh), self._recipe)
                 )
             scored = self._score(block, given)
-            if self._on_device:
-                places = pad(chosen, max(1 << len(chosen).bit_length(), 512))
-                seen = programs.pick(block.v, scored.risks, scored.rule_shares, places)
+            if self._picks:
+                places, v = (
+                    pad(chosen, max(1 << len(chosen).bit_length(), 512)),
+                    block.v if self._on_device else None,
+                )
+                seen = programs.pick(v, scored.risks, scored.rule_shares, places)
                 scored, seen = programs.fetched((scored._replace(risks=None, rule_shares=None), seen))
-                return scored, [own[: len(chosen)].copy() for own in seen]
-            scored = programs.fetched(scored)
-        return scored, [
-            block.v.take(chosen, 0),
-            scored.risks.take(chosen, 1).T,
-            scored.rule_shares.take(chosen, 1).T,
-        ]
+                v, *others = jax.tree.map(lambda own: own[: len(chosen)].copy(), seen)
+            else:
+                scored, v = programs.fetched(scored), None
+                others = [own.take(chosen, 1).T for own in (scored.risks, scored.rule_shares)]
+        return scored, [block.v.take(chosen, 0) if v is None else v, *others]
 
     def _take(
         self, n: int, block: Block, chosen: np.ndarray, worked: tuple[Scored, list[np.ndarray]]
@@ -95,7 +96,7 @@ class Scorer:
         scored, seen = worked
         self._merged = merge.merge(self._merged, block, scored)
         self._inspector.add(block, chosen, *seen)
-        if not self._streamed:
+        if self._keeps_risks:
             self._inspector.keep(scored.risks[:, :n])
         self._advance(n)
 

@@ -25,7 +25,7 @@ from jaxpn.learners._wide import Kept, Ridge, screen_columns
 NAMES = ("auto", "logistic", "mlp", "superlearner")
 
 _STEPS_FROM_ROWS = 513  # fewer rows cannot place a threshold
-_WIDEST = 64  # beyond it Hessians cost more than all else together, and most columns only add noise
+WIDEST = 64  # beyond it Hessians cost more than all else together, and most columns only add noise
 _PLACES = 12, 24  # for screened columns, with few rows and with enough for the MLP to see every column
 _SCREENED_UP_TO_ROWS = 2**13  # with more, flexible learners can find what no bend or product captures
 _HANDICAP = 3.0  # one row's error variances that a member with a varying effect must save
@@ -84,7 +84,7 @@ class Auto(BuiltIn):
         """With `places`, for so many screened columns."""
         lines, steps = [Logistic(pooled=True), Logistic()], [Steps()] * with_steps
         seen = places or width
-        splines = [Splines(knots=4 if seen <= 8 else 3 if seen <= 24 else 1)] * (seen <= _WIDEST)
+        splines = [Splines(knots=4 if seen <= 8 else 3 if seen <= 24 else 1)] * (seen <= WIDEST)
         if places is None:
             return _CautiousStack([Constant(), *lines, MLP(), *splines, *steps])
         library = Constant(), Ridge(), MLP(), *lines, *splines, *steps
@@ -98,7 +98,7 @@ class Auto(BuiltIn):
 
     def fit(self, key: Array, rows: Rows) -> StackParams:
         n, width = length(rows), rows.v.shape[1]
-        places = _PLACES[n > CROSS_VALIDATED_ROWS] if width > _WIDEST else None
+        places = _PLACES[n > CROSS_VALIDATED_ROWS] if width > WIDEST else None
         return self.stack(width, n >= _STEPS_FROM_ROWS, places).fit(key, rows)
 
     def predict(self, params: StackParams, v: Array, sparing: bool = False) -> Array:

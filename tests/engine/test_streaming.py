@@ -135,7 +135,10 @@ def test_the_device_encodes_as_the_host_does(tmp_path):
     np.testing.assert_allclose(*differences, atol=1e-6)
 
 
-def test_only_sums_and_the_inspected_rows_come_back_from_the_device(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "options", [QUICK, QUICK | {"covariates": []}, GIVEN], ids=["fitted", "plain", "given"]
+)
+def test_only_sums_and_the_inspected_rows_come_back_from_the_device(options, tmp_path, monkeypatch):
     fetched, sizes = programs.fetched, []
     monkeypatch.setattr(
         programs,
@@ -145,7 +148,7 @@ def test_only_sums_and_the_inspected_rows_come_back_from_the_device(tmp_path, mo
     monkeypatch.setattr(runner, "BLOCK_ROWS", 2**14)
     monkeypatch.setattr(source, "CHUNK_ROWS", 2**15)
     monkeypatch.setattr("jaxpn._checks.inspected._MOST_ROWS", 1000)
-    result = jaxpn.estimate(write(trial(2**17), tmp_path), **QUICK, training_rows=500)
+    result = jaxpn.estimate(write(trial(2**17), tmp_path), **options, training_rows=500)
     assert result.diagnostics["inspected_rows"] == 1000 and 0 < sum(sizes) < 2 * result.n
 
 

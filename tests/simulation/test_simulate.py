@@ -8,7 +8,7 @@ import pytest
 
 import jaxpn
 from jaxpn import Design
-from jaxpn._simulation import run
+from jaxpn._simulation import checkpoint, run
 
 SMALL = {"n": 233, "learner": "logistic", "repeats": 4, "replications": 300}
 
@@ -104,3 +104,16 @@ def test_a_risk_function_sees_the_current_value_of_a_variable():
 def test_bad_designs(design, message):
     with pytest.raises(jaxpn.InputError, match=message):
         jaxpn.simulate(design)
+
+
+@pytest.mark.parametrize(
+    ("learner", "covariates", "outdated"), [("auto", 65, 3), ("auto", 64, 0), ("mlp", 65, 0)]
+)
+def test_only_wide_default_trials_of_the_second_revision_are_outdated(
+    learner, covariates, outdated, tmp_path
+):
+    study, draws = {"learner": learner, "covariates": covariates}, np.zeros((3, 8, 2))
+    np.savez(tmp_path / "old.npz", format=1, study=json.dumps(study), draws=draws, revision=2, outdated=0)
+    assert checkpoint.load(tmp_path / "old.npz", study)[1] == outdated
+    checkpoint.save(tmp_path / "new.npz", study, draws)
+    assert checkpoint.load(tmp_path / "new.npz", study)[1] == 0
