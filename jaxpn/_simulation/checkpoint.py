@@ -57,8 +57,9 @@ def load(path: Path, study: dict[str, Any]) -> tuple[np.ndarray, int]:
             )
     if outdated:
         warnings.warn(
-            f"The first {outdated:,} trials in {str(path)!r} were analysed by an earlier jaxpn, whose intervals "
-            "differed with few events or many covariates. They are kept; to start afresh, name a new file.",
+            f"The first {outdated:,} trials in {str(path)!r} were analysed by an earlier jaxpn, whose "
+            "intervals differed with few events or many covariates. They are kept; to start afresh, name a "
+            "new file.",
             AnalysisWarning,
             stacklevel=3,
         )
