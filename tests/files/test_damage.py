@@ -191,6 +191,8 @@ def test_arrow_columns_are_never_mistaken_for_each_other(load, kind):
 
 @pytest.mark.parametrize("kind", ["arrow", "arrows", "parquet"])
 def test_an_exotic_type_spoils_only_its_column(load, capfd, kind):
+    if kind == "parquet" and int(pa.__version__.split(".")[0]) == 18:
+        pytest.skip("the oldest pyarrow that is allowed cannot write all of these types")
     names = list(EXOTIC)[4 if kind == "parquet" else 7 :]
     table = load(from_arrow({name: EXOTIC[name] for name in names} | {"none": pa.nulls(N)} | trial(), kind))
     assert_clean(table)
