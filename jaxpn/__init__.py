@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxpn._answers.estimate import estimate, from_counts
     from jaxpn._answers.result import Result
     from jaxpn._combined import from_combined_counts
+    from jaxpn._estimands.question import Question
     from jaxpn._files.reading import read
     from jaxpn._simulation import Design, Simulation, simulate
 
@@ -19,6 +20,7 @@ __all__ = [
     "AnalysisWarning",
     "Design",
     "InputError",
+    "Question",
     "Result",
     "Simulation",
     "__version__",
@@ -37,6 +39,7 @@ __all__ = [
 # Names load on first use, so that `jaxpn --help` does not pay for importing JAX.
 _HOMES = {
     "Design": "_simulation",
+    "Question": "_estimands.question",
     "Result": "_answers.result",
     "Simulation": "_simulation",
     "compare": "_answers.comparison",

@@ -16,6 +16,14 @@ _BEYOND_THE_PROOF = {
         "sampling weights: a person who was not sampled could weigh any amount, so no interval is sure to "
         'cover. Use method="score". If the weights count people, give them as a frequency.'
     ),
+    "missing": (
+        'missing="weight": the proof needs the chance of being seen to be known. Use missing="bound", which '
+        'assumes nothing of the missing outcomes, or method="score".'
+    ),
+    "time": (
+        "a Kaplan-Meier curve: the proof needs the chance of staying uncensored to be known. Add "
+        'missing="bound", which takes the censored as unknown, or use method="score".'
+    ),
     "predictions": (
         "your own risks: out-of-fold risks depend on other rows' outcomes in a way that the proof does not "
         "allow. Give the learner instead or, if the risks come from other data, name them as covariates."

@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 
 from jaxpn._coding.plans import FARTHEST, scale_of
 from jaxpn._errors import InputError
-from jaxpn._estimands.causation import as_estimand
+from jaxpn._estimands.causation import named
+from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference import intervals
 from jaxpn._inference.betting import Rounds
@@ -127,7 +128,7 @@ def influence_values(
 ) -> Array:
     """The (n, 2) estimated influence of each row on the lower and the upper bound: Theorem 1's EIFs."""
     rows = _Rows.of(x, y, None, risks, propensity, None, None)
-    return _influence(rows, as_estimand(measure).pieces(rows.varies))
+    return _influence(rows, named(measure).pieces(rows.varies))
 
 
 class _Rows(NamedTuple):
@@ -153,8 +154,8 @@ class _Rows(NamedTuple):
 def _asked(
     rows: _Rows, measure: Any, method: str, folds: int, repeats: int, estimated: bool
 ) -> tuple[Plan, Pieces]:
-    pieces = as_estimand(measure).pieces(rows.varies or estimated, estimated)
-    counts = check_count("folds", folds, 2), check_count("repeats", repeats, 1), pieces.cells
+    pieces = named(measure).pieces(rows.varies or estimated, estimated)
+    counts = check_count("folds", folds, 2), check_count("repeats", repeats, 1), Cells()
     uneven = rows.varies or estimated or rows.weights is not None
     check_provable(
         check_method(method),
@@ -216,10 +217,10 @@ def _run(key: Array, rows: _Rows, pieces: Pieces, plan: Plan, method: str) -> Fi
     rows = jax.tree.map(_unsharded, rows)
     (block, split, people), n, clustered = _numbered(key, rows), len(rows.x), rows.cluster is not None
     x, y, weight = block.x[:n], block.y[:n].astype(int), block.weight[:n]
-    mass = standardized = prepare.cell_totals(x, y, weight, plan.cells)
+    mass = standardized = prepare.cell_totals(x, y, weight, pieces.cells)
     if rows.varies:
         standardized = prepare.cell_totals(
-            x, y, weight * prepare.standardized(x, rows.propensity, pieces), plan.cells
+            x, y, weight * prepare.standardized(x, rows.propensity, pieces), pieces.cells
         )
     arms = (
         arm_totals(split, block, **plan.static("folds", "repeats", "cells"))
@@ -284,7 +285,8 @@ def _bets(key: Array, block: Block, rows: _Rows, people: Array, pieces: Pieces, 
         models = fit.fit(deal, early, **plan.static(*fit.STATIC))[0]
         caps = bet.heaviest(deal, early, pieces) if rows.varies else None
         chances = score.outside(plan, models, own.v, None).outcome or models.outcome
-        return bet.bet(deal, own, chances, caps, pieces, learner=plan.learner, capacity=rounds.capacity(n))
+        static = plan.static("learner", "cells")
+        return bet.bet(deal, own, chances, caps, pieces, capacity=rounds.capacity(n), **static)
 
     repeats = jnp.arange(asked.repeats)
     if is_traceable(plan.learner):

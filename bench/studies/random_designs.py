@@ -1,6 +1,7 @@
 """Studies that nobody chose: design number k is drawn from seed k, and knows its true bounds."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -120,6 +121,11 @@ class RandomDesign:
         return self.sampling in ("clusters", "sites")
 
     @property
+    def is_fitted(self) -> bool:
+        """Whether the interval needs good models, and so the default learner."""
+        return self.assignment == "confounded"
+
+    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `jaxpn.estimate` that declare this design correctly."""
         covariates = [f"v{column}" for column in range(len(self.kinds))]
@@ -130,7 +136,7 @@ class RandomDesign:
             "strata": {"strata": "block"},
             "confounded": {"propensity": "estimate"},
         }[self.assignment]
-        if covariates and self.assignment != "confounded":
+        if covariates and not self.is_fitted:
             options["learner"] = "logistic"
         if self.sampling != "plain":
             options |= {"cluster": "site"} if self.is_clustered else {"weights": "w"}
@@ -190,19 +196,23 @@ class RandomDesign:
         chances = expit(control + site), expit(treated + site), np.clip(expit(exposure), 0.01, 0.99), weight
         return tuple(np.broadcast_arrays(*chances))
 
-    @cached_property
-    def _truth(self) -> tuple[tuple[float, float], float, float]:
-        """The bounds, the effective rows in the smallest cell, and the share with an extreme propensity."""
+    def _kinds_of_people(self) -> Iterator[tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each block and hidden draw: its chance; and by covariates the risks, propensity and weight."""
         nodes = [(0.0, 1.0)] if self.sampling == "plain" else list(zip(_NODES, _MASSES, strict=True))
         if self.sampling == "heavy":
             nodes = [(-9.0, self.heavy[0]), (9.0, 1 - self.heavy[0])]
         blocks = range(self.block_logits.shape[1] if self.assignment in ("blocks", "strata") else 1)
-        x, y = MEASURES[self.measure]
-        given_v, cells, extreme = 0, 0, 0
         for block, (hidden, mass) in itertools.product(blocks, nodes):
             control, treated, e, weight = self._chances(self._population[2], block, hidden)
-            mass /= len(blocks) * sum(own for _, own in nodes)
-            target = weight * (1 if self.measure == "pns" else e if x else 1 - e)
+            target = weight * (1 if self.measure == "pns" else e if MEASURES[self.measure][0] else 1 - e)
+            yield mass / (len(blocks) * sum(own for _, own in nodes)), np.stack([control, treated]), e, target
+
+    @cached_property
+    def _truth(self) -> tuple[tuple[float, float], float, float]:
+        """The bounds, the effective rows in the smallest cell, and the share with an extreme propensity."""
+        x, y = MEASURES[self.measure]
+        given_v, cells, extreme = 0, 0, 0
+        for mass, (control, treated), e, target in self._kinds_of_people():
             risks = np.stack([control, treated])[:: 1 if x else -1]
             given_v += mass * target * np.stack([np.ones_like(e), *(risks if y else 1 - risks)])
             arms = np.stack([1 - e, e])
@@ -234,12 +244,12 @@ class RandomDesign:
         site = np.concatenate([np.arange(self.clusters), later])
         block, hidden = rng.integers(self.block_logits.shape[1], size=n), rng.standard_normal(n)
         hidden = hidden[site] if self.is_clustered else hidden
-        control, treated, e, weight = self._chances(
-            self.slopes @ ((shapes - centres) / scales), block, hidden
-        )
+        sums = self.slopes @ ((shapes - centres) / scales)
+        control, treated, e, weight = self._chances(sums, block, hidden)
         x = rng.random(n) < e
         if self.sampling == "clusters":
             x = site < np.clip(round(self.share * self.clusters), 2, self.clusters - 2)
         y = rng.random(n) < np.where(x, treated, control)
         rows = {f"v{column}": values for column, values in enumerate(v)}
+        rows |= {"risk0": control, "risk1": treated, "index": sums[0]}
         return rows | {"x": x, "y": y, "e": e, "w": weight, "block": block, "site": site}

@@ -3,7 +3,7 @@
 Every random design gets a few trials. Those that miss too often are run again, on fresh seeds, because the
 worst of many noisy rates is too high.
 
-Run: python -m bench.studies.search [first design] [designs]
+Run: python -m bench.studies.search [first design, designs]
 """
 
 import json
@@ -16,10 +16,11 @@ import numpy as np
 
 import jaxpn
 from bench.studies import FOLDER, pair, save, show
-from bench.studies.random_designs import RandomDesign
+from bench.studies.real_trials import FIRST, KINDS, draw
 
 DESIGNS = 200
-TRIALS = {"screen": (100, 60), "fresh": (1000, 400)}  # with a known design, and with a fitted propensity
+REAL_TRIALS = 16 * len(KINDS)
+TRIALS = {"screen": (100, 60), "fresh": (1000, 400)}  # with a known design, and where the models must be good
 LIMIT = 0.07
 RERUN_FROM = 0.065
 
@@ -29,9 +30,9 @@ def trials(number: int, stage: str) -> np.ndarray:
     saved = FOLDER / "search" / f"{number}-{stage}.json"
     if not saved.exists():
         warnings.simplefilter("ignore", jaxpn.AnalysisWarning)
-        design, found = RandomDesign.draw(number), []
+        design, found = draw(number), []
         (lower, upper), stream = design.bounds, list(TRIALS).index(stage)
-        for trial in range(TRIALS[stage][design.assignment == "confounded"]):
+        for trial in range(TRIALS[stage][design.is_fitted]):
             rows = design.sample(np.random.default_rng([stream, number, trial]))
             try:
                 result = jaxpn.estimate(rows, **design.options, seed=trial)
@@ -51,7 +52,7 @@ def misses(found: np.ndarray, *, unwarned: bool = True) -> np.ndarray:
 
 def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> None:
     def row(number: int) -> list[object]:
-        found, design = fresh[number], RandomDesign.draw(number)
+        found, design = fresh[number], draw(number)
         rates = misses(screened[number]).max(), misses(found).max()
         error = (LIMIT * (1 - LIMIT) / len(found)) ** 0.5
         return [
@@ -76,13 +77,15 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
         rates = (np.mean([misses(own, unwarned=quiet) for own in each], axis=0) for quiet in (False, True))
         return [title, len(each), *map(pair, rates), warned.mean(), int((warned > 0.1).sum())]
 
-    ordinary = [number for number in screened if RandomDesign.draw(number).is_ordinary]
+    ordinary = [number for number in screened if draw(number).is_ordinary]
     kinds = {"ordinary": ordinary, "others": [number for number in screened if number not in ordinary]}
+    for kind in KINDS * (min(screened) >= FIRST):
+        kinds[kind] = [number for number in screened if draw(number).kind == kind]
     header = ["kind", "designs", "misses of L, U", "unwarned", "runs warned", "designs warned in over 10%"]
     show("All designs", header, (summary(*item) for item in kinds.items()))
 
 
-def main(first: int = 0, count: int = DESIGNS) -> None:
+def main(first: int, count: int) -> None:
     # A process for every few designs, because each design leaves its compiled programs in memory.
     pool = multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=25)
 
@@ -98,4 +101,5 @@ def main(first: int = 0, count: int = DESIGNS) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    for span in [map(int, sys.argv[1:])] if sys.argv[1:] else [(0, DESIGNS), (FIRST, REAL_TRIALS)]:
+        main(*span)

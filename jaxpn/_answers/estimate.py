@@ -11,20 +11,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpn._answers.comparison import compare
 from jaxpn._answers.result import Origin, Result
+from jaxpn._answers.worst_case import with_worst_case
 from jaxpn._checks.cautions import DROPPED
 from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
-from jaxpn._cohort.request import Request
+from jaxpn._cohort.horizon import each_horizon
+from jaxpn._cohort.request import Request, is_array
 from jaxpn._cohort.source import open_sources
 from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, Job, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.causation import named
+from jaxpn._estimands.question import Question
 from jaxpn._files.parquet import parquet_files
 from jaxpn._files.reading import as_table, read
 from jaxpn._files.text_stream import TextStream
-from jaxpn._options import check_counts, check_level, check_method
+from jaxpn._options import check_choice, check_counts, check_level, check_method
 from jaxpn._report.records import Wording
 from jaxpn._runtime import hosts
 from jaxpn._runtime.settings import runtime, versions
@@ -36,7 +40,7 @@ def estimate(
     data: Any,
     *,
     treatment: str,
-    outcome: str,
+    outcome: str | Sequence[str],
     covariates: Sequence[str] = (),
     treated: Any = None,
     control: Any = None,
@@ -47,7 +51,10 @@ def estimate(
     as_written: Any = None,
     missing: str = "drop",
     frequency: Any = None,
-    measure: str = "pn",
+    time: Any = None,
+    horizon: Any = None,
+    received: Any = None,
+    measure: str | Question = "pn",
     method: str = "score",
     learner: Any = "auto",
     folds: Any = 5,
@@ -63,13 +70,13 @@ def estimate(
     predictions: Any = None,
     training_rows: int | None = None,
     device: str | None = None,
-) -> Result:
+) -> Any:
     """Bounds and confidence intervals for the share of exposed cases that the exposure caused.
 
     Args:
         data: a pandas, polars or Arrow table, a mapping of arrays, a path, or what `jaxpn.read` returned.
             Large Parquet and delimited text files are streamed.
-        treatment, outcome: column names.
+        treatment, outcome: column names. A `Question` may have several outcomes.
         covariates: columns fixed before the exposure. They narrow the bounds. By default there are none.
         treated, control: each arm's value, values or comparison. Needless for 0/1, true/false and yes/no.
         event: the value or values, or a comparison such as ">0", that mean the outcome occurred.
@@ -78,9 +85,15 @@ def estimate(
         na: values that mean missing, in every column, or as {"column": values} in one.
         as_written: columns whose text stays as it is: "1.10" is not 1.1, "Aa" not "AA", and "NA" not missing.
         missing: "drop" counts and warns of rows without a treatment or an outcome; "error" refuses them;
-            "no-event" takes a missing outcome for a non-event.
+            "no-event" takes a missing outcome for a non-event; "weight" assumes that the arm and the
+            covariates explain who is missing or censored; "bound" assumes nothing about them.
         frequency: a column that says how many people each row stands for.
-        measure: "pn", "ps", "prevented", "preventable" or "pns".
+        time: a column of times to the event or to censoring. `outcome` then says which it was.
+        horizon: the time by which the event is to have happened, as 730 or "730 days"; or a list of them.
+        received: a column of the arm that each person got. `treatment` is then the assignment, and the
+            answer is about those who take whichever arm they are assigned.
+        measure: "pn", "ps", "prevented", "preventable" or "pns"; "raised" or "lowered" for ordered grades;
+            or a `jaxpn.Question`.
         method: "score"; "exact", for a trial's wider interval with a proof at every sample size; or "wald",
             the published Algorithm 1.
         learner: "auto", "logistic", "mlp", "superlearner", a learner from `jaxpn.learners`, a Flax module
@@ -100,6 +113,9 @@ def estimate(
         training_rows: the most rows to fit on, by default 1,048,576. Every row is scored.
         device: "cpu", "gpu" or "tpu"; by default JAX's choice.
 
+    Returns:
+        A `Result`; for a list of horizons, the comparison that `jaxpn.compare` gives.
+
     Raises:
         InputError: the data or an argument cannot be used.
 
@@ -110,13 +126,13 @@ def estimate(
     (0.71, 0.53)
     """
     arguments = {name: value for name, value in locals().items() if name != "data"}
-    (result,) = estimate_each(data, [arguments.pop("outcome")], arguments)
-    _announce(result.warnings)
-    return result
+    results = estimate_each(data, [arguments.pop("outcome")], arguments)
+    _announce(list(dict.fromkeys(text for result in results for text in result.warnings)))
+    return compare(results) if is_array(horizon) else results[0]
 
 
-def estimate_each(data: Any, outcomes: Sequence[str], arguments: dict[str, Any]) -> list[Result]:
-    """`estimate` for several outcomes, which share the reading."""
+def estimate_each(data: Any, outcomes: Sequence[Any], arguments: dict[str, Any]) -> list[Result]:
+    """`estimate` for several outcomes and horizons, which share the reading."""
     results = []
     for job in analyse(_cohorts(data, outcomes, arguments)):
         result, source = _with_groups(job), job.cohort.source
@@ -145,7 +161,7 @@ def from_counts(
     estimand = named(measure)
     options = {"measure": measure, "method": check_method(method), "level": check_level(level)}
     counts = np.array([(total - events, events) for events, total in pairs.values()])
-    if not estimand.pieces().crude_denominator(counts) > 0:
+    if not estimand.has_cases(counts):
         arm = list(pairs)[estimand.x]
         raise InputError(
             f"There are no {estimand.cases}: {arm}={pairs[arm]} has nobody {('without', 'with')[estimand.y]} "
@@ -167,6 +183,7 @@ class CrossFitted(NamedTuple):
 
 def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     """The rows in use with their out-of-fold nuisances from one split, for `influence.one_step`."""
+    check_choice("missing", arguments["missing"], ("drop", "error", "no-event"))
     arguments |= {"measure": "pns", "repeats": 1}  # pns needs no exposed case
     data = data if parquet_files(data) else as_table(data)
     (cohort,) = _cohorts(data, [arguments.pop("outcome")], arguments)
@@ -182,10 +199,13 @@ def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     return CrossFitted(batch.x, batch.y, run.risks[:, :2], propensity, analysis.review.of_data)
 
 
-def _cohorts(data: Any, outcomes: Sequence[str], arguments: dict[str, Any]) -> list[Cohort]:
-    requests = hosts.privately(lambda: [Request(outcome=outcome, **arguments) for outcome in outcomes])
+def _cohorts(data: Any, outcomes: Sequence[Any], arguments: dict[str, Any]) -> list[Cohort]:
+    horizons = each_horizon(arguments.get("horizon"))
+    asked = [{"outcome": outcome, "horizon": horizon} for outcome in outcomes for horizon in horizons]
+    requests = hosts.privately(lambda: [Request(**arguments | own) for own in asked])
     hosts.privately(lambda: as_learner(requests[0].learner))
-    first, *others = hosts.gather(lambda: requests[0].settings() | {"outcome": list(map(str, outcomes))})
+    listed = {"outcome": list(map(str, outcomes)), "horizon": list(map(str, horizons))}
+    first, *others = hosts.gather(lambda: requests[0].settings() | listed)
     for name in (name for other in others for name in first if other[name] != first[name]):
         raise InputError(f"The processes disagree on {name}=. Give every process the same arguments.")
     pairs = zip(open_sources(data, requests), requests, strict=True)
@@ -212,9 +232,17 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
         for own in survey.scope.conditions
     )
     titles = tuple((name, title) for name, title in survey.titles.items() if title)
-    wording = Wording(arm.one, arm.zero, event.one, group, where or None, titles)
-    values = {"exposed": arm.summary(1), "control": arm.summary(0), "other_arms": arm.summary(OTHER)}
-    values |= {"event": event.summary(1), "non_event": event.summary(0)}
+    wording = Wording(arm.one, arm.zero, cohort.event_words, group, where or None, titles)
+    values = {
+        "exposed": arm.summary(1),
+        "control": arm.summary(0),
+        "other_arms": arm.summary(OTHER),
+        "event": event.summary(1),
+        "non_event": event.summary(0),
+        "grades": survey.outcome.listed,
+        "received": survey.receipt and survey.receipt.summary(1),
+        "horizon": cohort.horizon_words,
+    }
     return Result._of(
         analysis, Origin(settings, wording, values, tuple(source.table.asks.items()), source.paths)
     )
@@ -222,23 +250,23 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
 
 def _with_groups(job: Job) -> Result:
     cohort, subgroups = job.cohort, job.cohort.survey.subgroups
-    result = _result(cohort, job.analysis)
+    result = with_worst_case(_result(cohort, job.analysis), cohort)
     if subgroups is None:
         return result
     sizes, name = job.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")
+    family = sum(not own.failure for own in job.subgroups) if cohort.request.simultaneous else 1
     for value, subgroup in zip(map(subgroups.value, sizes), job.subgroups, strict=True):
         if subgroup.failure:
             notes.append(f"The subgroup {quote(value)} of {name} was left out. {subgroup.failure}")
             continue
-        groups[value] = _result(subgroup.cohort, subgroup.analysis)
+        group = replace(_result(subgroup.cohort, subgroup.analysis), _family=family)
+        groups[value] = with_worst_case(group, subgroup.cohort)
         # The overall warnings count the dropped rows already.
         own = (text for text in groups[value].warnings if text not in result.warnings and DROPPED not in text)
         notes += [f"In the subgroup {quote(value)} of {name}: {text}" for text in own]
-    if cohort.request.simultaneous:
-        groups = {value: replace(group, _family=len(groups)) for value, group in groups.items()}
     return replace(result, _groups=groups, warnings=(*result.warnings, *notes))
 
 

@@ -22,7 +22,6 @@ from jaxpn._report.text import columns, paragraph
 from jaxpn._steps.prepare import padded_length
 from jaxpn._table.asking import Ask
 from jaxpn._table.table import Table
-from jaxpn.learners._base import is_traceable, predict_each
 
 CAVEAT = (
     "The bounds are model estimates for people with the given covariates: quote the interval. It allows for "
@@ -87,7 +86,12 @@ def _rows(prediction: Prediction, most: int) -> list[list[str]]:
 
 def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tuple[str, Ask]]) -> Prediction:
     run, estimand = analysis.run, analysis.estimand
-    if not (run and analysis.adjusted and run.plan.cells == 2) or run.outcome_models is None:
+    if run and not (run.plan.cells.is_one_risk and estimand.has_risks and estimand.scale is None):
+        raise InputError(
+            "predict gives limits from one model of a binary outcome's risk, and this result rests on "
+            "several models, or on a payoff. For people of one kind, use where= or by=."
+        )
+    if not (run and analysis.adjusted) or run.outcome_models is None:
         raise InputError(
             "predict needs a fitted model of a binary outcome, and this result has none. Estimate with "
             "covariates= and without predictions=."
@@ -122,11 +126,7 @@ def _risk_moments(run: Run, table: Table) -> np.ndarray:
     for start in range(0, table.n, BLOCK_ROWS):
         rows = table.slice(start, start + BLOCK_ROWS)
         v = run.encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
-        if is_traceable(learner):
-            found = programs.risk_moments(models, v, learner=learner)
-        else:
-            each = np.array([predict_each(learner, split, v) for split in models])  # type: ignore[arg-type]
-            found = [each.mean((0, 1)), each.var(1).mean(0)]
+        found = programs.moments_of_risks(models, v, learner)
         moments[:, start : start + rows.n] = np.swapaxes(found, 1, 2)[:, : rows.n].clip(0, 1)
     return moments
 

@@ -19,9 +19,9 @@ from jaxpn._errors import InputError
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.exact_table import TableTest
 from jaxpn._inference.intervals import Limits
-from jaxpn._options import check_choice, check_level, check_share
+from jaxpn._options import check_choice, check_level, check_share, is_number
 from jaxpn._report import text, tidy, words
-from jaxpn._report.records import Answer, Figures, Models, Wording
+from jaxpn._report.records import Answer, Figures, Models, Wording, WorstCase
 from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import local_devices, running
 from jaxpn._table.asking import Ask
@@ -75,7 +75,7 @@ class Result:
     """What `jaxpn.estimate` and `jaxpn.from_counts` return. Print it for the answer in words.
 
     Attributes:
-        lower, upper: the estimated bounds, in [0, 1] and ordered.
+        lower, upper: the estimated bounds, ordered, and in [0, 1] or the range of a question's payoff.
         raw: (lower, upper) before clipping and ordering.
         lower_se, upper_se: the standard errors of `raw`.
         n: the rows used.
@@ -92,6 +92,7 @@ class Result:
     _origin: Origin
     _groups: dict[Any, "Result"] = field(default_factory=dict)
     _family: int = 1  # intervals that are to hold at once
+    _worst_case: WorstCase | None = None
     _inferred: dict[tuple[float, float], tuple[Limits, float]] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -102,44 +103,53 @@ class Result:
 
     @property
     def raw(self) -> tuple[float, float]:
-        return _pair(self._bounds.raw)
+        return self._in_units(self._bounds.raw)
 
     @property
     def lower(self) -> float:
-        return min(max(min(self.raw), 0.0), 1.0)
+        return min(self._in_units(np.clip(self._bounds.raw, 0, 1)))
 
     @property
     def upper(self) -> float:
-        return min(max(*self.raw, 0.0), 1.0)
+        return max(self._in_units(np.clip(self._bounds.raw, 0, 1)))
 
     @property
     def lower_se(self) -> float:
-        return float(self._bounds.se[0])
+        return float(self._bounds.se[0] * np.ptp(self._in_units([0, 1])))
 
     @property
     def upper_se(self) -> float:
-        return float(self._bounds.se[1])
+        return float(self._bounds.se[1] * np.ptp(self._in_units([0, 1])))
+
+    def _in_units(self, values: Any) -> tuple[float, float]:
+        return _pair(self._analysis.estimand.in_units(values))
 
     def interval(self, level: float | None = None, side: str = "both") -> tuple[float, float]:
         """A confidence interval for the measure itself: (low, high), (low, 1) or (0, high), by `side`."""
         check_choice("side", side, ("both", "lower", "upper"))
         limits = self._infer(level, 0.5)[0]
         low, high = _pair(limits.interval if side == "both" else limits.one_sided)
-        return 0.0 if side == "upper" else low, 1.0 if side == "lower" else high
+        return self._in_units([0.0 if side == "upper" else low, 1.0 if side == "lower" else high])
 
     def set_interval(self, level: float | None = None) -> tuple[float, float]:
         """A confidence interval for the whole range between the true bounds."""
-        return _pair(self._infer(level, 0.5)[0].set_interval)
+        return self._in_units(self._infer(level, 0.5)[0].set_interval)
 
     def pvalue(self, threshold: float = 0.5) -> float:
         """For measure <= threshold. It is below 1 - level when `interval(side="lower")` lies above that."""
+        if (scale := self._analysis.estimand.scale) and is_number(threshold):
+            if threshold < scale[0]:
+                return 0.0
+            threshold = min((threshold - scale[0]) / (scale[1] - scale[0]), 1.0)
         return min(self._infer(None, check_share("threshold", threshold))[1] * self._family, 1.0)
 
     def _infer(self, level: float | None, threshold: float) -> tuple[Limits, float]:
         level = self.level if level is None else check_level(level)
+        if self._analysis.review.is_refuted:
+            return Limits(*np.tile([0.0, 1.0], (3, 1))), 1.0
         if (level, threshold) not in self._inferred:
             each = level if self._family == 1 else 1 - (1 - level) / self._family
-            infer = programs.infer_exactly if self.method == "exact" else programs.infer
+            infer = programs.inferring(self.method, self._analysis.estimand.pieces())
             with running(self._device):
                 limits, pvalue = jax.device_get(infer(self._bounds, each, threshold))
             self._inferred[level, threshold] = limits, float(pvalue)
@@ -157,9 +167,9 @@ class Result:
             return self
         groups = {value: group.no_covariates for value, group in self._groups.items()}
         analysis = self._analysis
-        if self._origin.settings["propensity"] != "estimate":  # otherwise these bounds too rest on the models
+        if not analysis.needs_models:
             analysis = analysis._replace(adjusted=False)
-        return replace(self, _bounds=plain, _groups=groups, _analysis=analysis)
+        return replace(self, _bounds=plain, _groups=groups, _analysis=analysis, _worst_case=None)
 
     @property
     def monotone(self) -> Monotone:
@@ -172,8 +182,10 @@ class Result:
         return Monotone(*(MonotoneEstimate(a, b, *rest) for a, b in map(_pair, (delta, found.monotone))))
 
     @property
-    def effects(self) -> dict[str, Any]:
+    def effects(self) -> dict[str, Any] | None:
         """For comparison: the arms' risks, their difference and ratio, and the attributable fraction."""
+        if not self._analysis.estimand.has_risks:
+            return None
         return effects_of(self._analysis, 1 - (1 - self.level) / self._family)
 
     @property
@@ -227,7 +239,7 @@ class Result:
                 isinstance(plan.learner, Calibrated),
                 isinstance(plan.learner, Stack),
             )
-        if analysis.estimand.monotonicity:
+        if analysis.estimand.monotonicity and np.isfinite(analysis.found.monotone).all():
             monotone = {
                 name: {"estimate": own.estimate, "se": own.se, "interval": list(own.interval())}
                 for name, own in self.monotone._asdict().items()
@@ -240,6 +252,7 @@ class Result:
             plain=None if self.no_covariates is self else Figures.of(self.no_covariates),
             monotone=monotone,
             effects=self.effects,
+            worst_case=self._worst_case,
             groups={value: group._answer() for value, group in self._groups.items()},
             wording=self._origin.wording,
             warnings=self.warnings,
@@ -269,6 +282,7 @@ class Result:
             "assumptions": words.assumptions(answer),
             "doubted": answer.doubted,
             "remarks": words.no_help(answer),
+            "worst_case": words.worst_case(answer),
             "diagnostics": self.diagnostics,
             "warnings": list(self.warnings),
             "settings": copy.deepcopy(answer.settings),

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpn._checks import diagnostics
+from jaxpn._checks import assumed, diagnostics
+from jaxpn._checks.record import Run
 from jaxpn._engine.analysis import Analysis
+from jaxpn._inference.bounds import Estimate
 
 
 def quantile(probability: float, df: float) -> float:
@@ -40,7 +42,7 @@ def effects_of(analysis: Analysis, level: float) -> dict[str, Any]:
         fraction = entry(1 - 1 / value, 1 - factor / value, 1 - 1 / (value * factor))
     return {
         "population": ("control", "treated")[arm]
-        if arm is not None and analysis.is_corrected
+        if arm is not None and analysis.run and analysis.run.census.assignment != "randomized"
         else "everyone",
         "control_risk": control,
         "treated_risk": treated,
@@ -58,40 +60,57 @@ def account_of(analysis: Analysis, values: dict[str, Any] | None) -> dict[str, A
     census, used = run.census if run else None, int(counts.sum())
     dropped, dropped_by_arm = (dict(census.dropped), census.dropped_by_arm) if census else ({}, {})
     width, plain_width = (
-        float(np.ptp(np.clip(own.raw, 0, 1))) for own in (found.bounds, found.no_covariates)
+        float(np.ptp(analysis.estimand.in_units(np.clip(own.raw, 0, 1))))
+        for own in (found.bounds, found.no_covariates)
     )
-
-    def by_arm(rows: Any) -> dict[str, Any]:
-        return dict(zip(("control", "treated"), rows, strict=True))
 
     return {
         "rows": {
             "read": used + sum(dropped.values()),
             "used": used,
             "dropped": dropped,
-            "dropped_by_arm": {reason: by_arm(rows) for reason, rows in dropped_by_arm.items()},
-            "counted_as_no_event": by_arm(census.filled if census else (0, 0)),
+            "dropped_by_arm": {reason: _by_arm(rows) for reason, rows in dropped_by_arm.items()},
+            "counted_as_no_event": _by_arm(census.filled if census else (0, 0)),
+            "unknown_outcome": _by_arm(census.unknown.tolist() if census else (0, 0)),
             "training": run.trained if run else 0,
             "clusters": len(census.cluster_keys) if census and census.cluster_keys is not None else None,
         },
         "values": values,
-        "events": by_arm([int(arm[1]), int(arm.sum())] for arm in counts)
+        "events": _by_arm([int(arm[1]), int(arm.sum())] for arm in counts)
         | {"sparse": analysis.review.is_sparse},
+        "grades": _by_arm(_cells(run)[..., : run.plan.cells.grades].sum(1).tolist())
+        if run and values and values["grades"]
+        else None,
+        "compliance": _compliance(run, found) if run and run.plan.cells.receipts == 2 else None,
         "narrowing": {"width": width, "width_without_covariates": plain_width},
         "clipping": run and run.clipping,
         "notes": analysis.review.notes,
     }
 
 
+def _by_arm(rows: Any) -> dict[str, Any]:
+    return dict(zip(("control", "treated"), rows, strict=True))
+
+
+def _cells(run: Run) -> np.ndarray:
+    """The people in each (arm, receipt, grade)."""
+    return run.census.counts.reshape(2, run.plan.cells.receipts, -1)
+
+
+def _compliance(run: Run, found: Estimate) -> dict[str, Any]:
+    share, error = assumed.compliers(run, found)
+    return {"received": _by_arm(_cells(run)[:, 1].sum(1).tolist()), "compliers": share, "se": error}
+
+
 def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
     """The rest, which take a pass over the inspected rows."""
     found = dict.fromkeys(("inspected_rows", "margin", "calibration", "balance", "overlap", "learners"))
     if run := analysis.run:
-        sums, is_binary = run.tally(), run.plan.cells == 2
+        sums, estimand = run.tally(), analysis.estimand
         found |= diagnostics.describe(sums, run.census, run.encoder, run.plan.repeats)
-        if run.plan.learner and is_binary and analysis.adjusted:
+        if run.plan.learner and run.plan.cells.is_one_risk and analysis.adjusted:
             found["learners"] = diagnostics.members(
                 run.plan.learner, run.outcome_models, run.encoder.width, sums
             )
-        found |= {} if is_binary else {"margin": None}
+        found |= {} if estimand.pieces().cells == 2 else {"margin": None}
     return found if analysis.adjusted else found | {"margin": None, "calibration": None}

@@ -25,14 +25,16 @@ def of_rows(run: Run) -> Iterator[str]:
         "treatment": [columns.treatment],
         "cluster": [columns.cluster],
         "stratum": columns.strata,
+        "receipt": [columns.received],
     }
     for role, names in roles.items():
         if rows := census.dropped.get(f"missing {role}"):
             yield f"{_rows(rows)} {DROPPED} the {role} {listing(map(quote, names))} is missing."
     if rows := census.dropped.get("missing outcome"):
         control, treated = census.dropped_by_arm["missing outcome"]
+        names = [*columns.outcomes, *filter(None, [columns.time])]
         yield (
-            f"{_rows(rows)} {DROPPED} the outcome {quote(columns.outcome)} is missing. "
+            f"{_rows(rows)} {DROPPED} the outcome {' or '.join(map(quote, names))} is missing. "
             f"Of those, {treated:,} had {run.arms[1]} and {control:,} had {run.arms[0]}."
         )
     if rows := census.dropped.get(ONE_ARMED):
@@ -56,7 +58,7 @@ def of_clusters(run: Run) -> Iterator[str]:
     if (effective := run.effective_clusters) is None:
         return
     census = run.census
-    risks = census.chances.reshape(2, -1) @ run.estimand.pieces().events
+    risks = run.estimand.by_event(census.mass)[:, 1] / census.mass.sum(1)
     clusters = len(census.cluster_arms)
     by_arm = np.array([np.count_nonzero(census.cluster_arms & bit) for bit in (1, 2)])
     # Far from one half, clusters' risks are skewed, and a few of them miss the tail.
@@ -72,10 +74,10 @@ def _rows(count: int) -> str:
     return "1 row was" if count == 1 else f"{count:,} rows were"
 
 
-def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[str]:
+def of_estimate(found: Estimate, counts: np.ndarray, is_sparse: bool, method: str) -> Iterator[str]:
     """`counts` are over (arm, event)."""
     raw, se = np.asarray(found.bounds.raw), np.asarray(found.bounds.se)
-    if counts.min() < FEW_EVENTS:
+    if is_sparse:
         x, y = np.unravel_index(counts.argmin(), counts.shape)
         weighted = counts.dtype.kind == "f"
         among = f"in effect {counts[x, y]:.1f}" if weighted else f"{counts[x, y]} of the {counts[x].sum():,}"
@@ -99,7 +101,7 @@ def of_estimate(found: Estimate, counts: np.ndarray, method: str) -> Iterator[st
 
 def notes(estimand: Estimand, found: Estimate, clipping: dict[str, Any] | None = None) -> Iterator[str]:
     """What a careful reader would ask about, but leaves the interval as good as it was."""
-    (lower, upper), (estimate, error) = np.clip(found.bounds.raw, 0, 1), found.monotone
+    (lower, upper), (estimate, error) = estimand.in_units(np.clip(found.bounds.raw, 0, 1)), found.monotone
     if upper < lower - 1e-12:
         yield (
             f"The estimated bounds cross (lower {lower:.3f}, upper {upper:.3f}), as happens by chance when "

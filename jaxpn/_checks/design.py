@@ -36,10 +36,15 @@ def of_design(cohort: Cohort, census: Census, sample: Sample) -> Iterator[Findin
         firsts = np.unique(np.where(assigned, 2 * block.unit.astype(int) + block.x, -1), return_index=True)[1]
         assigned &= np.isin(np.arange(len(assigned)), firsts)
     draws = block.frequency if census.cluster_keys is None else None
+    is_seen = (
+        block.follow.seen > 0
+        if block.follow
+        else not cohort.cells.lost or cohort.cells.grade[block.y] < cohort.cells.grades
+    )
     everyone = hosts.gather(
         lambda: [
             given_away(block.x, assigned, False, draws),
-            given_away(cohort.request.measure.has_event(block.y), in_use, True, block.frequency),
+            given_away(cohort.estimand.has_event(block.y), in_use & is_seen, True, block.frequency),
         ]
     )
     for index, role in enumerate(("treatment", "outcome")):

@@ -48,7 +48,7 @@ def _tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.nd
     return {
         "rows": np.array(len(x)),
         "arms": arms.sum(1),
-        "brier": weight @ (np.where(x, treated, control) - y) ** 2,
+        "brier": (weight * rows.seen) @ (np.where(x, treated, control) - y) ** 2,
         "odds_ratio": odds_ratio.sums(rows, chance, census.cluster_keys is not None),
         "gaps": np.array([histogram(gap, _GAP_EDGES, weight) for gap in gaps]),
         "near_zero": np.array([(np.abs(gap) <= _NEAR_ZERO[:, None]) @ weight for gap in gaps]),
@@ -56,7 +56,7 @@ def _tally(rows: Inspected, census: Census, clip: np.ndarray) -> dict[str, np.nd
         "calibration": np.array(
             [
                 [histogram(risk, _RISK_EDGES, part) for part in (1.0 * (arm > 0), arm, arm * risk, arm * y)]
-                for arm, risk in zip(arms, (control, treated), strict=True)
+                for arm, risk in zip(arms * rows.seen, (control, treated), strict=True)
             ]
         ),
         "moments": np.array([arms @ v, arms @ v**2, inverse @ v]),

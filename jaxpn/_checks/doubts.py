@@ -20,7 +20,7 @@ LONE_CASE = (
 def of_blanks(run: Run) -> Iterator[str]:
     """A column that is filled in only where something happened."""
     counts = run.estimand.by_event(run.census.counts)
-    if run.census.dropped.get("missing outcome") and not counts.sum(0).all():
+    if run.census.dropped.get("missing outcome") and run.estimand.has_risks and not counts.sum(0).all():
         seen, other = ("an event", "no event") if counts[:, 1].any() else ("a non-event", "an event")
         remedy = 'use missing="no-event" (--missing no-event)' if seen == "an event" else "fill it in"
         yield (
@@ -61,7 +61,7 @@ def of_range(run: Run, found: Estimate) -> Iterator[str]:
 def of_contradiction(run: Run) -> Iterator[str]:
     """With covariates and without, the intervals are for the same share, so they should meet."""
     if run.intervals and max(own[0] for own in run.intervals) > min(own[1] for own in run.intervals):
-        adjusted, plain = ("{:.3f} to {:.3f}".format(*own) for own in run.intervals)
+        adjusted, plain = ("{:.3f} to {:.3f}".format(*run.estimand.in_units(own)) for own in run.intervals)
         yield (
             f"The intervals with covariates ({adjusted}) and without them ({plain}) contradict each other. "
             "The usual cause is a covariate that was measured after the exposure: drop it. Otherwise the "

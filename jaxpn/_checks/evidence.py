@@ -1,5 +1,6 @@
 """Gather the findings that need the rows, or every host. Their words come afterwards."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,10 @@ def of_scores(cohort: Cohort, census: Census, encoder: Encoder, rows: Inspected,
         errors = np.where(rows.block.x, rows.risks[:, 1], rows.risks[:, 0]) - rows.block.y
         squares, events, n = hosts.add((np.square(errors).sum(), rows.block.y.sum(), len(errors)))
         findings += [found("doubt", "exact predictions")] * bool(squares < 0.05 * events * (1 - events / n))
-    if census.assignment == "estimated" and (terms := unbalanced_terms(rows, census, encoder, by)):
-        also = ', or use learner="auto"' * (not cohort.request.is_auto)
+    also = ', or use learner="auto"' * (not cohort.request.is_auto)
+    unbalanced = partial(unbalanced_terms, rows, census, encoder, by)
+    if census.assignment == "estimated" and (terms := unbalanced()):
         findings.append(found("doubt", "confounding", terms=terms, also=also))
+    if census.cells.is_modelled and encoder.width and (terms := unbalanced(0) or unbalanced(1)):
+        findings.append(found("doubt", "selection", terms=terms, also=also))
     return findings

@@ -45,8 +45,8 @@ _WORDS = {
     ),
     "attrition": (
         "Whether the outcome {name} is missing depends on {causes}. The rows that remain may not stand for "
-        "everyone, so the answer may be biased. Recover those outcomes, or see how far it moves if they are "
-        "filled in."
+        "everyone, so the answer may be biased. If the arm and the covariates explain who is missing, use "
+        'missing="weight"; to assume nothing, missing="bound".'
     ),
     "giveaway": (
         "The covariate {name} gives away the {role}. Covariates must be fixed before the exposure, and leave "
@@ -75,6 +75,11 @@ _WORDS = {
     "confounding": (
         "Confounding remains: after weighting, the arms still differ in {terms}, on which the outcome "
         "depends in a way that the model missed. The answer may be wrong. Add such terms as covariates{also}."
+    ),
+    "selection": (
+        "After weighting, those whose outcome was seen still differ from the rest in {terms}, on which the "
+        "outcome depends in a way that the model missed. The answer may be wrong. Add such terms as "
+        "covariates{also}."
     ),
     "early learner": (
         "The learner could not be fitted to the earlier rounds of the exact method, so the interval makes no "

@@ -26,11 +26,18 @@ _SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
 _JOINT_TEST_WIDTH = 200
 
 
-def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str) -> str | None:
-    """The terms that still confound, in words."""
+def unbalanced_terms(
+    rows: Inspected, census: Census, encoder: Encoder, by: str, arm: int | None = None
+) -> str | None:
+    """The terms that still confound, in words; or those that tell an `arm`'s seen outcomes from the rest."""
     block, names = rows.block, [quote(name) for name in encoder.columns]
-    x, error = block.x, block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
-    residuals = np.stack([x - rows.risks[:, 2], error, error * x, error * (1 - x)]) * block.weight
+    x, error = block.x, rows.seen * (block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0]))
+    excess, leverage = x - rows.risks[:, -1], 1.0
+    if arm is not None:  # where few are missing, an error in their chance moves little
+        excess, error = (rows.seen - 1) * (x == arm), error * (x == arm)
+        spread, size = hosts.add((excess @ excess, rows.seen**2 @ (x == arm)))
+        leverage = math.sqrt(max(spread, 1e-12) / max(size, 1))
+    residuals = np.stack([excess, error, error * x, error * (1 - x)]) * block.weight
     residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
     clusters = None if census.cluster_keys is None else block.unit
     centred = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
@@ -64,7 +71,7 @@ def unbalanced_terms(rows: Inspected, census: Census, encoder: Encoder, by: str)
         return centred[factors].prod(0), f"the product of {', '.join(others)} and {last}"
 
     # The product of two standard normals exceeds t with a chance of about exp(-t) / 4.
-    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n)
+    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n) / leverage
     limits = np.full(naive.shape[-1], math.log(max(len(products), 1) / _FALSE_ALARM_OF_TRIPLES))
     limits[:common] = math.log(common / _FALSE_ALARM)
     limits = np.maximum(limits, material)

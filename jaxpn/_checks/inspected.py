@@ -1,6 +1,6 @@
 """What is kept of the scored rows: a bounded sample for the checks and, if they are in memory, every risk."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ class Inspected(NamedTuple):
     block: Block
     risks: np.ndarray  # (n, 2), or (n, 3) with a fitted propensity
     rule_shares: np.ndarray  # (n, 2)
+    seen: Any  # the weight of each row's outcome, which is 0 if that is unknown
 
 
 class Inspector:
@@ -36,7 +37,7 @@ class Inspector:
             None if cohort.source.streamed else np.empty((kinds, census.rows_by_host[jax.process_index()]))
         )
         empty = jax.tree.map(lambda a: a[:0], sample.block._replace(frequency=None))
-        self._parts = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)))]
+        self._parts = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)), None)]
 
     def choose(self, n: int, frequency: np.ndarray | None) -> np.ndarray:
         """Those to inspect of the next n rows."""
@@ -50,7 +51,7 @@ class Inspector:
     ) -> None:
         """The chosen rows of a block, with their covariates, risks and rules."""
         own = take_rows(block._replace(v=None, frequency=None), rows)
-        self._parts.append(Inspected(own._replace(v=v), risks, shares))
+        self._parts.append(Inspected(own._replace(v=v), risks, shares, None))
 
     def keep(self, risks: np.ndarray) -> None:
         """The (kind, n) risks of the next rows."""
@@ -60,8 +61,13 @@ class Inspector:
 
     def inspected(self) -> Inspected:
         rows = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
-        return rows._replace(
-            block=rows.block._replace(y=self._cohort.request.measure.has_event(rows.block.y))
+        rows = rows._replace(
+            block=rows.block._replace(y=self._cohort.estimand.has_event(rows.block.y)), seen=1.0
+        )
+        return (
+            rows._replace(risks=rows.risks[:, :-1], seen=rows.risks[:, -1])
+            if self._cohort.cells.filling
+            else rows
         )
 
     def risks(self) -> np.ndarray | None:

@@ -15,7 +15,7 @@ def sums(rows: Inspected, chance: np.ndarray, clustered: bool) -> np.ndarray:
     precision = weight * middle * (1 - middle)
     usual = precision @ effect / max(precision.sum(), 1e-300)
     control, treated = impose(risks, usual, chance).T
-    score = weight * (x - chance) * (y - np.where(x, treated, control)) * (effect - usual)
+    score = weight * rows.seen * (x - chance) * (y - np.where(x, treated, control)) * (effect - usual)
     score = within_clusters(score, rows.block.unit if clustered else None)
     return np.array([precision @ effect, precision.sum(), score.sum(), score @ score])
 

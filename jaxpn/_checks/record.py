@@ -25,6 +25,8 @@ class Run(NamedTuple):
     outcome_models: Any
     risks: np.ndarray | None  # of this host's rows, unless they were streamed
     clipping: dict[str, Any] | None
+    seldom_seen: float  # people whose fitted chance that the outcome is seen was clipped
+    follow_up: np.ndarray | None  # `FollowUp.open_ended`
     effective_clusters: np.ndarray | None  # in each arm
     intervals: list[np.ndarray] | None  # with covariates and without, if their estimates do not meet
     evidence: list[Finding]

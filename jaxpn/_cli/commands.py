@@ -116,9 +116,18 @@ def estimate(
     ] = None,
     categorical: Annotated[Texts, Option(help="Numeric covariates that are categories.")] = None,
     where: Annotated[Texts, Option(help="Rows to use, as SAFFL=Y or 'age>=18'. Repeat for several.")] = None,
-    missing: Annotated[str, Option(help="drop, error or no-event, for rows without an outcome.")] = "drop",
+    missing: Annotated[
+        str, Option(help="drop, error, no-event, weight or bound, for rows without an outcome.")
+    ] = "drop",
     frequency: Annotated[Text, Option(help="A column of how many people each row stands for.")] = None,
-    measure: Measure = "pn",
+    time: Annotated[Text, Option(help="A column of times to the event or to censoring.")] = None,
+    horizon: Annotated[
+        Texts, Option(help="The time by which the event counts, as 730 or '730 days'; several as a,b.")
+    ] = None,
+    received: Annotated[Text, Option(help="A column of the arm that each person got.")] = None,
+    measure: Annotated[
+        str, Option(help="pn, ps, prevented, preventable or pns; raised or lowered for grades.")
+    ] = "pn",
     method: Method = "score",
     learner: Learner = "auto",
     folds: Annotated[str, Option(help="The number of folds, or a column of fold labels.")] = "5",
@@ -178,7 +187,7 @@ def estimate(
     options = {name: _values(flags[name]) for name in ("treated", "control", "event")}
     options |= {"covariates": listed(covariates), "categorical": listed(categorical)}
     options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
-    options["strata"] = listed(strata)
+    options |= {"strata": listed(strata), "horizon": listed(horizon) if horizon else None}
     options["predictions"] = listed(predictions) if predictions else None
     with clusters.joined(peers) as reports:
         analyses = _analyses()

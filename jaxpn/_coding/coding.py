@@ -118,7 +118,7 @@ class Coding:
 
 def arm_coding(name: str, counts: ValueCounts, treated: Any = None, control: Any = None) -> Coding:
     """1 for the treated and 0 for the controls."""
-    observed = _observed(name, counts)
+    observed = observed_values(name, counts)
     given = {"treated": treated, "control": control}
     first, second = (None if own is None else select(observed, option, own) for option, own in given.items())
     if (first and first.compares) or (second and second.compares):
@@ -148,21 +148,21 @@ def arm_coding(name: str, counts: ValueCounts, treated: Any = None, control: Any
             )
     if ones & zeros:
         raise _twice(observed.describe(ones & zeros))
-    return _by_value(observed, ones, zeros, doubts.of_other_arms(observed, ones | zeros))
+    return by_value(observed, ones, zeros, doubts.of_other_arms(observed, ones | zeros))
 
 
 def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
     """1 where the outcome occurred and 0 where it did not."""
-    observed = _observed(name, counts)
+    observed = observed_values(name, counts)
     if event is None:
-        if observed.truth is None:
+        if (coding := yes_or_no(observed)) is None:
             observed.refuse_strays(set())
             raise InputError(
                 f"The outcome {quote(name)} is not coded 0/1, true/false or yes/no. Say what counts as the "
                 f"event with {flag('event')}: a value, several, or a comparison such as '>0'. "
                 f"Its values are: {observed.inventory()}."
             )
-        return _by_value(observed, observed.meaning(1), observed.meaning(0))
+        return coding
     chosen = select(observed, "event", event)
     if chosen.compares:
         return _by_comparison(observed, "event", chosen, None)
@@ -173,7 +173,12 @@ def event_coding(name: str, counts: ValueCounts, event: Any = None) -> Coding:
     ones = _held(observed, chosen)
     zeros = set(chosen.excluded) if not chosen.values else observed.opposite(ones)
     warnings = doubts.of_outcome(observed, named, ones, by_name=True)
-    return _by_value(observed, ones, zeros, warnings)
+    return by_value(observed, ones, zeros, warnings)
+
+
+def yes_or_no(observed: Observed) -> Coding | None:
+    """If the column is binary and says so itself."""
+    return None if observed.truth is None else by_value(observed, observed.meaning(1), observed.meaning(0))
 
 
 def condition_coding(name: str, counts: ValueCounts, wanted: Any) -> Coding:
@@ -191,7 +196,7 @@ def condition_coding(name: str, counts: ValueCounts, wanted: Any) -> Coding:
     return replace(coding, warnings=tuple(warnings))
 
 
-def _observed(name: str, counts: ValueCounts) -> Observed:
+def observed_values(name: str, counts: ValueCounts) -> Observed:
     if counts["date"]:
         raise InputError(f"Column {quote(name)} holds dates, so it cannot be a treatment or an outcome.")
     if not counts["number_rows"] + counts["word_rows"]:
@@ -239,7 +244,7 @@ def _by_comparison(
     return replace(coding, warnings=tuple(warnings))
 
 
-def _by_value(observed: Observed, ones: set[Value], zeros: set[Value], warnings: Any = ()) -> Coding:
+def by_value(observed: Observed, ones: set[Value], zeros: set[Value], warnings: Any = ()) -> Coding:
     one, zero = (
         observed.describe(own) if own else f"{observed.name} = any other value" for own in (ones, zeros)
     )

@@ -19,6 +19,7 @@ class ValueCounts(TypedDict):
     numbers: list[list[Any]]  # [value, rows]; a date is its days since 1970
     words: list[list[Any]]  # [spelling, rows, the place of the first]
     labels: list[list[Any]]  # [code, label]
+    order: list[str]  # of the categories, if the source declares one
     number_rows: int
     word_rows: int
     missing: int
@@ -64,6 +65,7 @@ def count_values(table: Table, name: str, frequency: np.ndarray | None = None) -
         numbers=numbers,
         words=words,
         labels=[list(pair) for pair in column.labels.items()],
+        order=list(column.order[:MAX_VALUES]),
         number_rows=total - missing - word_rows,
         word_rows=word_rows,
         missing=missing,
@@ -91,6 +93,7 @@ def merge_counts(parts: Iterable[ValueCounts]) -> ValueCounts:
         numbers=[list(pair) for pair in _ends(sorted(numbers.items()))],
         words=[words[word] for word in _ends(sorted(words))],
         labels=[[code, labels[code]] for code in _ends(sorted(labels, key=order))],
+        order=max((part["order"] for part in parts), key=len, default=[]),
         number_rows=sum(part["number_rows"] for part in parts),
         word_rows=sum(part["word_rows"] for part in parts),
         missing=sum(part["missing"] for part in parts),

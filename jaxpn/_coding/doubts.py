@@ -42,6 +42,15 @@ def of_outcome(observed: Observed, named: set[Value], events: set[Value], by_nam
     ]
 
 
+def of_grades(observed: Observed) -> list[str]:
+    unknown = {value for value in observed.rows if _UNKNOWN_WORD.fullmatch(fold(observed.spell(value)))}
+    return [
+        _counted(observed, value, "counts as a grade")
+        for value in observed.rows
+        if value in unknown | _far(observed)
+    ]
+
+
 def _third_values(observed: Observed, named: set[Value]) -> set[Value]:
     """What is left of an outcome that looks binary, beside the named value and its opposite."""
     rest = {value: rows for value, rows in observed.rows.items() if value not in named}

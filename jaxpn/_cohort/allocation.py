@@ -23,8 +23,8 @@ class Allocation(NamedTuple):
         return (self.shares == 0) | (self.shares == 1)
 
 
-def count_strata(batches: Iterable[Any], cells: int, clustered: bool) -> Allocation:
-    """From every host's batches."""
+def count_strata(batches: Iterable[Any], cells: int, is_pooled: bool) -> Allocation:
+    """From every host's batches. If the chances are to be pooled, no stratum has its own."""
 
     def count() -> tuple[np.ndarray, np.ndarray]:
         merged = np.empty(0, np.uint64), np.empty((cells + 1, 2, 0))
@@ -33,7 +33,7 @@ def count_strata(batches: Iterable[Any], cells: int, clustered: bool) -> Allocat
             weight = np.ones(len(index)) if batch.weight is None else batch.weight
             place = index + len(keys) * batch.x.astype(int)
             mass = weight if batch.frequency is None else weight * batch.frequency
-            shown = (mass * (batch.y == cell) for cell in range(1, cells))
+            shown = (mass * batch.shows(cell) for cell in range(1, cells))
             sums = [np.bincount(place, own, 2 * len(keys)) for own in (mass, mass * weight, *shown)]
             merged = _merge([merged, (keys, np.reshape(sums, (cells + 1, 2, -1)))])
         return merged
@@ -41,7 +41,7 @@ def count_strata(batches: Iterable[Any], cells: int, clustered: bool) -> Allocat
     parts = hosts.gather(count)
     keys, (mass, squares, *shown) = _merge(parts)
     earlier = _merge([(keys, np.zeros((cells + 1, *mass.shape))), *parts[: jax.process_index()]])[1][0]
-    large = (mass**2 > (_OWN_RISKS_FROM - 1e-6) * squares).all(0) & (not clustered)
+    large = (mass**2 > (_OWN_RISKS_FROM - 1e-6) * squares).all(0) & (not is_pooled)
     chances = np.stack(shown, axis=1) / np.where(large, mass, np.nan)[:, None]
     totals = np.stack([mass - sum(shown), *shown]).T
     return Allocation(keys, mass[1] / mass.sum(0), chances.reshape(2 * cells - 2, -1).T, totals, earlier.T)

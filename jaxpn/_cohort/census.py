@@ -16,6 +16,7 @@ from jaxpn._cohort.requirements import require_rows
 from jaxpn._cohort.subgroups import refuse_many
 from jaxpn._cohort.tally import Tally, merge_clusters
 from jaxpn._errors import InputError
+from jaxpn._estimands.cells import Cells
 from jaxpn._runtime import hosts
 from jaxpn._steps import prepare
 from jaxpn._steps.records import Block, Split
@@ -36,6 +37,7 @@ class Census:
     parcels: Parcels | None  # with frequencies
     seed: int
     filled: list[int]  # (control, treated) whose missing outcome counts as no event
+    unknown: np.ndarray  # (control, treated) in use, whose outcome is missing or censored
     mass: np.ndarray  # (arm, cell) weight, 1 a row on average
     effective_counts: np.ndarray  # (arm, cell) rows; with weights, Kish's equivalent
     weight_scale: float | None  # None unless the weights differ
@@ -49,6 +51,7 @@ class Census:
     fold_keys: np.ndarray | None
     one_armed_strata: int
     groups: dict[int, int]  # by the subgroups' numbers, in order
+    cells: Cells
 
     @property
     def counts(self) -> np.ndarray:
@@ -79,7 +82,7 @@ class Census:
     @property
     def is_uneven(self) -> bool:
         """Whether rows of one arm differ in weight."""
-        return self.assignment != "randomized" or self.weight_scale is not None
+        return self.assignment != "randomized" or self.weight_scale is not None or bool(self.cells.filling)
 
     @property
     def is_simple(self) -> bool:
@@ -140,7 +143,9 @@ class Numbering:
         if batch.frequency is not None:
             weight *= batch.frequency > 0  # an empty parcel is padding
         known = batch.propensity if census.varies else np.zeros(n, np.int8)
-        block = Block(None, batch.x, batch.y, weight, unit, label, known, frequency=batch.frequency)
+        block = Block(
+            None, batch.x, batch.y, weight, unit, label, known, frequency=batch.frequency, follow=batch.follow
+        )
         if (own := batch.stratum_chances) is not None:
             block = block._replace(plain_chances=np.where(np.isnan(own), census.chances, own))
         if census.groups:
@@ -189,7 +194,7 @@ def take_census(cohort: Cohort, tally: Tally) -> Census:
         )
     mass = by_host.sum(0).astype(float) if scale is None else total("mass") / scale
     norms = np.hypot.reduce([own["norms"] for own in tallies])
-    standardized = total("standardized") if least < most else mass
+    standardized = total("standardized") if least < most or cohort.follow_up else mass
     stated = request.propensity if isinstance(request.propensity, float) else None
     clusters = (
         merge_clusters([own["clusters"] for own in tallies]) if cohort.columns.cluster is not None else None
@@ -225,6 +230,7 @@ def take_census(cohort: Cohort, tally: Tally) -> Census:
         parcels=parcels,
         seed=request.seed,
         filled=total("filled").tolist(),
+        unknown=total("unknown"),
         mass=mass,
         effective_counts=by_host.sum(0)
         if scale is None
@@ -240,6 +246,7 @@ def take_census(cohort: Cohort, tally: Tally) -> Census:
         fold_keys=fold_keys,
         one_armed_strata=int(cohort.allocation.one_armed.sum()) if cohort.allocation else 0,
         groups=dict(sorted(groups.items())),
+        cells=cohort.cells,
     )
 
 

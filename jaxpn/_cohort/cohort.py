@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xxhash
 
@@ -12,10 +14,14 @@ from jaxpn._coding.coding import MISSING, OTHER
 from jaxpn._coding.merges import AS_CODES
 from jaxpn._coding.values import labels, numbers, tally
 from jaxpn._cohort.allocation import Allocation, count_strata
+from jaxpn._cohort.follow_up import FollowUp, follow_up
+from jaxpn._cohort.horizon import Horizon
 from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import Chunk, Rows, require
 from jaxpn._cohort.survey import Survey
 from jaxpn._errors import InputError
+from jaxpn._estimands.cells import Cells, Filling
+from jaxpn._estimands.designs import observed_as
 from jaxpn._table.column import Column
 from jaxpn._table.spelling import flag, key, quote
 from jaxpn._table.table import Table
@@ -43,12 +49,22 @@ class Batch(NamedTuple):
     risks: Any = None
     stratum: Any = None  # keys
     stratum_chances: Any = None
+    receipt: Any = None
+    time: Any = None  # of the event or of censoring; infinite for those who were seen up to the horizon
+    is_unknown: Any = None  # the outcome, and yet the row is in use
+    follow: Any = None
 
     def take(self, rows: np.ndarray, columns: bool = True) -> "Batch":
         """Without `columns`, the table stays as it is."""
         fields = zip(self._fields[4:], self[4:], strict=True)
-        arrays = {name: values[rows] for name, values in fields if values is not None}
+        arrays = {name: jax.tree.map(lambda a: a[rows], own) for name, own in fields if own is not None}
         return self._replace(table=self.table.take(rows) if columns else self.table, **arrays)
+
+    def shows(self, cell: int) -> np.ndarray:
+        """Whether each row is in the cell; under censoring, a stand-in with the same mean."""
+        if self.follow is None:
+            return self.y == cell
+        return (self.y // 2 == cell // 2) * (self.follow.outcome if cell % 2 else 1 - self.follow.outcome)
 
     def people_by_group(self) -> dict[int, int]:
         """A subgroup is listed even if all of its rows were dropped."""
@@ -64,15 +80,39 @@ class Cohort:
 
     def __init__(self, survey: Survey, request: Request, group: int | None = None) -> None:
         self.survey, self.request, self.group = survey, request, group
-        self.source, self.arm, self.event = survey.scope.source, survey.arm, survey.event
-        self.columns = self.source.columns
+        self.source, self.arm, self.event = survey.scope.source, survey.arm, survey.outcome.event
+        self.columns = (
+            self.source.columns if request.covariates else self.source.columns._replace(covariates=())
+        )
+        if request.predictions is None:
+            self.columns = self.columns._replace(control_risk=None, treated_risk=None)
         self._held: list[Batch] | None = None
         self.allocation: Allocation | None = None
+        self.follow_up: FollowUp | None = None
+        self.cells = _cells(survey, request)
+        if self.cells.is_timed:
+            found = follow_up(self._first_look(), self.cells)
+            self.follow_up = found if found.is_censored else None
+            filling = self.cells.filling if found.is_censored else None
+            self.cells = replace(self.cells, filling=filling, periods=found.midpoints.shape[1])
+        self.estimand = observed_as(survey.outcome.estimand, self.cells, request.time is not None)
         if self.columns.strata:
-            batches = map(self.batch, survey.scope.chunks(self.columns.names(covariates=False)))
-            self.allocation = count_strata(
-                batches, len(request.measure.events), self.columns.cluster is not None
-            )
+            # A stratum's own chances could rest on no seen outcome.
+            is_pooled = self.columns.cluster is not None or self.cells.filling == "chance"
+            self.allocation = count_strata(self._first_look(), self.cells.size, is_pooled)
+
+    @property
+    def horizon_words(self) -> str | None:
+        if (name := self.columns.time) is None:
+            return None
+        return Horizon.of(self.request.horizon).words(name, self.survey.titles[name])
+
+    @property
+    def event_words(self) -> str:
+        return " ".join(filter(None, [self.survey.outcome.words, self.horizon_words]))
+
+    def _first_look(self) -> Iterator[Batch]:
+        return map(self.batch, self.survey.scope.chunks(self.columns.names(covariates=False)))
 
     def batches(self, covariates: bool = True) -> Iterator[Batch]:
         batches = map(self.batch, self.survey.scope.chunks(self.columns.names(covariates)))
@@ -98,6 +138,9 @@ class Cohort:
         columns = self.columns
         if min(batch.x.min(initial=0), batch.y.min(initial=0)) < 0:
             batch = self._without_missing(batch)
+        if batch.receipt is not None:
+            batch = self._drop_missing(batch, "receipt", str(columns.received), batch.receipt < 0)
+            batch = batch._replace(y=batch.y + self.cells.each * batch.receipt)
         for role, names in (("cluster", [columns.cluster]), ("stratum", columns.strata)):
             for name in filter(None, names):
                 batch = self._drop_missing(batch, role, name, batch.table.column(name).missing())
@@ -115,6 +158,9 @@ class Cohort:
             batch = batch._replace(
                 propensity=allocation.shares[index], stratum_chances=allocation.chances[index]
             )
+        if self.follow_up is not None:
+            group = self.cells.receipts * batch.x + batch.y // 2
+            batch = batch._replace(follow=self.follow_up.follow(group, batch.time, batch.y % 2 == 1))
         table = batch.table
         if columns.propensity is not None:
             batch = batch._replace(propensity=_propensity(table, columns.propensity))
@@ -135,19 +181,46 @@ class Cohort:
             with suppress(InputError):  # a bad value in a row that is left out harms no answer
                 arms = self.arm.attempt(outside.table)
             dropped += _by_arm(reason, arms, outside.frequency)
-        x, y = self.arm.apply(table), self.event.apply(table)
-        if cell_of := self.request.measure.cell_of:
-            y = np.asarray(cell_of(y, table.column(self.columns.outcome)), np.int8)
-        return Batch(table, dropped, group, None, x, y, frequency, group)
+        x, y = self.arm.apply(table), (self.survey.outcome.grades or self.event).apply(table)
+        receipt = self.survey.receipt and self.survey.receipt.apply(table)
+        batch = Batch(table, dropped, group, None, x, y, frequency, group, receipt=receipt)
+        return self._with_unknown(batch if self.columns.time is None else self._by_horizon(batch))
+
+    def _by_horizon(self, batch: Batch) -> Batch:
+        """Whoever was followed past the horizon had no event by then, whatever came later."""
+        name, horizon = str(self.columns.time), Horizon.of(self.request.horizon).time
+        time = numbers(batch.table, name) + 0.0
+        remedy = (
+            f"A time must be 0 or more. Correct it, or if it means unknown, declare it with {flag('na')}."
+        )
+        require(batch.table, name, time, ~(time < 0) | (batch.x < 0), remedy)
+        y = np.where(time > horizon, 0, batch.y).astype(np.int8)
+        if self.request.missing == "no-event":
+            batch, y = batch._replace(is_filled=y < 0), np.maximum(y, 0)
+        y[np.isnan(time)] = MISSING
+        stayed = (time >= horizon) & (y == 0)
+        return batch._replace(y=y, time=np.where(stayed, np.inf, time), is_unknown=(y == 0) & ~stayed)
+
+    def _with_unknown(self, batch: Batch) -> Batch:
+        """An outcome that is missing but kept has a cell of its own, or was censored before the start."""
+        if not (self.request.keeps_missing and (self.cells.lost or batch.time is not None)):
+            return batch
+        is_missing = batch.y < 0
+        is_unknown = is_missing if batch.time is None else is_missing | batch.is_unknown
+        y = np.where(is_unknown, self.cells.grades * self.cells.lost, batch.y).astype(np.int8)
+        time = None if batch.time is None else np.where(is_missing, -1.0, batch.time)
+        return batch._replace(y=y, time=time, is_unknown=is_unknown)
 
     def _without_missing(self, batch: Batch) -> Batch:
         x, y, columns = batch.x, batch.y, self.columns
         absent = {"treatment": x == MISSING, "outcome": (x >= 0) & (y < 0)}
+        if columns.time is not None:
+            self._refuse_missing(batch.table, "time", columns.time, np.isnan(batch.time) & (x >= 0))
         for role, rows in absent.items():
             self._refuse_missing(batch.table, role, getattr(columns, role), rows)
         if (rows := absent["outcome"]).any():
             frequency = None if batch.frequency is None else batch.frequency[rows]
-            if self.request.missing == "no-event":
+            if self.request.missing == "no-event" and columns.time is None:
                 batch = batch._replace(y=np.maximum(y, 0), is_filled=absent.pop("outcome"))
             else:
                 batch = batch._replace(unseen=(Rows(batch.table.take(rows), frequency), x[rows]))
@@ -165,6 +238,19 @@ class Cohort:
                 f"The {role} {quote(name)} is missing in {table.place(int(rows.argmax()))}. "
                 'Fill it in, or use missing="drop".'
             )
+
+
+def _cells(survey: Survey, request: Request) -> Cells:
+    """Before it is known whether anyone was censored."""
+    cells = Cells(survey.outcome.estimand.cells.grades, 1 + (request.received is not None))
+    if request.time is not None and request.missing != "bound":
+        filling: Filling = "hazards" if request.missing == "weight" and request.covariates else "curve"
+        return replace(cells, filling=filling)
+    # A proof must allow for lost outcomes, even if the sample has none.
+    may_lose = survey.outcome.is_ever_missing or request.time is not None or request.method == "exact"
+    if request.keeps_missing and may_lose:
+        return replace(cells, lost=True, filling="chance" if request.missing == "weight" else None)
+    return cells
 
 
 def sweep(readers: Sequence[tuple[Cohort, Callable[[Batch], object]]], covariates: bool) -> None:

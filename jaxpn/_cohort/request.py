@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxpn._errors import InputError
-from jaxpn._estimands.causation import as_estimand
+from jaxpn._estimands.estimand import Estimand
+from jaxpn._estimands.graded import Graded
+from jaxpn._estimands.measures import as_measure
+from jaxpn._estimands.question import Question
 from jaxpn._options import (
     check_choice,
     check_count,
@@ -30,14 +33,14 @@ class Request:
     """`jaxpn.estimate` documents the fields."""
 
     treatment: str
-    outcome: str
+    outcome: Any  # a tuple of several, for a question
     covariates: Any = ()
     treated: Any = None
     control: Any = None
     event: Any = None
     categorical: Any = ()
     missing: str = "drop"
-    measure: Any = "pn"  # an `Estimand` once checked
+    measure: Any = "pn"  # a `Measure` once checked
     method: str = "score"
     learner: Any = "auto"
     folds: Any = 5
@@ -57,6 +60,9 @@ class Request:
     na: Any = None
     as_written: Any = None
     frequency: Any = None
+    time: Any = None
+    horizon: Any = None
+    received: Any = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -64,12 +70,16 @@ class Request:
             "categorical": names_of(self.categorical),
             "as_written": names_of(self.as_written),
             "where": _conditions(self.where),
-            "missing": check_choice("missing", self.missing, ("drop", "error", "no-event")),
-            "measure": as_estimand(self.measure),
+            "missing": check_choice(
+                "missing", self.missing, ("drop", "error", "no-event", "weight", "bound")
+            ),
+            "measure": as_measure(self.measure),
             "method": check_method(self.method),
             "seed": check_seed(self.seed),
             "level": check_level(self.level),
         }
+        if isinstance(self.outcome, list | tuple):
+            checked["outcome"] = tuple(self.outcome)
         if not self.folds_given:
             checked["folds"] = check_count("folds", self.folds, 2, MOST_FOLDS)
         if self.repeats is not None:
@@ -98,6 +108,10 @@ class Request:
     @property
     def estimates_propensity(self) -> bool:
         return isinstance(self.propensity, str) and self.propensity == "estimate"
+
+    @property
+    def keeps_missing(self) -> bool:
+        return self.missing in ("weight", "bound")
 
     @property
     def is_auto(self) -> bool:
@@ -131,7 +145,10 @@ class Request:
             cluster=self.cluster is not None,
             weights=self.weights is not None,
             predictions=predicted,
+            missing=self.missing == "weight",
+            time=self.time is not None and self.missing != "bound",
         )
+        self._refuse_outcomes()
         if self.estimates_propensity and not self.covariates:
             raise InputError(
                 f'propensity="estimate" needs {flag("covariates")}: name the confounders to adjust for.'
@@ -142,9 +159,15 @@ class Request:
                 f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
                 "Leave repeats out."
             )
-        if predicted and len(self.measure.events) > 2:
+        needs_more = {
+            f"measure={self.measure.name!r}": not isinstance(self.measure, Estimand),
+            f"missing={self.missing!r}": self.keeps_missing,
+            flag("received"): self.received is not None,
+        }
+        for option in (option for option, is_used in needs_more.items() if is_used and predicted):
             raise InputError(
-                f"predictions= gives two risks, but {self.measure.name} needs more. Leave it out."
+                f"{flag('predictions')} gives two risks, but {option} needs other chances as well. Name "
+                "those columns as covariates instead."
             )
         if predicted and not self.is_auto and not self.estimates_propensity:
             raise InputError(
@@ -155,10 +178,45 @@ class Request:
         if self.simultaneous and self.by is None:
             raise InputError(f"{flag('simultaneous')} needs subgroups. Name their column with {flag('by')}.")
 
+    def _refuse_outcomes(self) -> None:
+        if (self.time is None) != (self.horizon is None):
+            raise InputError(
+                f"Give {flag('time')} and {flag('horizon')} together: the column of times to the event or to "
+                "censoring, and the time by which the event is to have happened."
+            )
+        is_several = isinstance(self.outcome, tuple)
+        if is_several and not (self.outcome and isinstance(self.measure, Question)):
+            raise InputError(
+                f"outcome={list(self.outcome)!r}: name one column. Only a jaxpn.Question is about several at "
+                "once; to set their results side by side, use jaxpn.compare."
+            )
+        is_binary = isinstance(self.measure, Estimand) or (
+            isinstance(self.measure, Question) and self.event is not None and not is_several
+        )
+        if self.missing == "no-event" and not is_binary:
+            raise InputError(
+                'missing="no-event" does not say which of several values a missing outcome has. Fill it in, '
+                'or use missing="bound", "weight" or "drop".'
+            )
+        if self.time is not None and (is_several or isinstance(self.measure, Graded)):
+            raise InputError(
+                f"{flag('time')} cannot be combined with grades or several outcomes: by a horizon, one event "
+                "has happened or not. Use a measure such as pn, or the grade at a fixed visit."
+            )
+
     def settings(self) -> dict[str, Any]:
         """The arguments as JSON types. An array of one value per row is only mentioned."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in ("folds", "propensity", "cluster", "weights", "frequency", "predictions"):
+        for name in (
+            "folds",
+            "propensity",
+            "cluster",
+            "weights",
+            "frequency",
+            "predictions",
+            "time",
+            "received",
+        ):
             if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
                 settings[name] = "(an array)"
         if self.strata is not None:

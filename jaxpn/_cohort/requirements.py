@@ -16,7 +16,7 @@ class Unanswerable(InputError):
 
 
 def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) -> None:
-    arms, estimand = (cohort.arm.zero, cohort.arm.one), cohort.request.measure
+    arms, estimand = (cohort.arm.zero, cohort.arm.one), cohort.estimand
     left_out = (
         f" Rows left out: {listing(f'{rows:,} ({reason})' for reason, rows in dropped.items())}."
         * bool(dropped)
@@ -32,19 +32,33 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) ->
             f"{left_out} If they stand on separate rows for each person, join them into one."
         )
     for x, role in enumerate(("control", "treated")):
-        if counts[x].sum() == 0:
+        if counts[x, cohort.cells.grade < cohort.cells.grades].sum() == 0:
             raise Unanswerable(
                 f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
                 f"needs both arms. Check {flag('treated')}, {flag('control')} and the data."
             )
-    if not estimand.pieces().crude_denominator(counts) > 0:
-        people = estimand.people.format(treated=arms[1], control=arms[0], event=cohort.event.one)
+    _require_follow_up(cohort, arms)
+    if not estimand.has_cases(counts):
+        people = estimand.people.format(treated=arms[1], control=arms[0], event=cohort.event_words)
         only_ticked = "missing outcome" in dropped and not counts[:, 0].any()
         blanks = ' If a blank outcome means no event, use missing="no-event".' * only_ticked
         raise Unanswerable(
             f"There are no {estimand.cases}: {estimand.name} is a share of {people}, and no row is one of "
             f"them. {cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
             f"{flag('event')}, or choose another measure."
+        )
+
+
+def _require_follow_up(cohort: Cohort, arms: tuple[str, str]) -> None:
+    if cohort.follow_up is None:
+        return
+    # A few who took the other arm may all leave early. Their curve then stays level, and a warning says so.
+    ends = cohort.follow_up.open_ended.reshape(2, -1)
+    for x in (x for x in (0, 1) if not np.isnan(ends[x, x * (cohort.cells.receipts - 1)])):
+        raise Unanswerable(
+            f"Nobody with {arms[x]} was followed up to the horizon {cohort.request.horizon}: the last was "
+            f"censored at {quote(cohort.columns.time)} = {np.nanmax(ends[x]):g}, and nothing is known of "
+            f"later times. Choose an earlier {flag('horizon')}."
         )
 
 
@@ -75,7 +89,7 @@ def require_split(cohort: Cohort, census: Any, folds: int, needed: bool) -> None
 
 def require_arms_in_folds(cohort: Cohort, arms: np.ndarray, method: str) -> None:
     """Given the weight in each (repeat, fold, arm, cell)."""
-    by_arm, arm = arms.sum(-1), cohort.request.measure.arm
+    by_arm, arm = arms.sum(-1), cohort.estimand.arm
     if ((by_arm > 0).sum(1) < 2).any():
         raise Unanswerable(
             "One fold holds a whole arm, so the model for that fold would never see the arm. Spread each "

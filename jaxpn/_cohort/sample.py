@@ -12,7 +12,7 @@ from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._runtime import hosts
 from jaxpn._steps.prepare import padded_length
-from jaxpn._steps.records import Block
+from jaxpn._steps.records import Block, Follow
 from jaxpn._table.blocks import aligned_zeros
 from jaxpn._table.table import Table
 from jaxpn.learners._base import Learner, is_traceable
@@ -136,4 +136,5 @@ def no_rows(census: Census) -> Block:
     )
     plain = np.zeros((0, len(census.chances))) if census.assignment == "stratified" else None
     group, frequency = bits if census.groups else None, np.zeros(0, np.int64) if census.in_parcels else None
-    return Block(None, bits, bits, weight, whole, whole, known, plain, group, frequency)
+    follow = Follow(real, real, bits, real, real) if census.cells.is_timed else None
+    return Block(None, bits, bits, weight, whole, whole, known, plain, group, frequency, follow)

@@ -38,6 +38,9 @@ class Columns(NamedTuple):
     frequency: str | None
     control_risk: str | None
     treated_risk: str | None
+    time: str | None
+    received: str | None
+    outcomes: tuple[str, ...]  # the `outcome`, and any others of a question
     by: tuple[str, ...]
     strata: tuple[str, ...]
     where: tuple[str, ...]
@@ -46,7 +49,9 @@ class Columns(NamedTuple):
     def names(self, covariates: bool = True) -> list[str]:
         names = [name for name in self if isinstance(name, str)]
         return list(
-            dict.fromkeys([*names, *self.by, *self.strata, *self.where, *self.covariates * covariates])
+            dict.fromkeys(
+                [*names, *self.outcomes, *self.by, *self.strata, *self.where, *self.covariates * covariates]
+            )
         )
 
 
@@ -125,9 +130,13 @@ class Source:
             self.doubts += _out_of_order(data, request)
             roles = {role: f"({role})" if is_array(value) else value for role, value in roles.items()}
         resolve, strata, by = self.table.resolve, roles.pop("strata"), roles.pop("by")
+        outcomes = tuple(
+            map(resolve, request.outcome if isinstance(request.outcome, tuple) else [request.outcome])
+        )
         self.columns = Columns(
             treatment=resolve(request.treatment),
-            outcome=resolve(request.outcome),
+            outcome=outcomes[0],
+            outcomes=outcomes,
             by=tuple(dict.fromkeys(map(resolve, request.by_names or [by] * (by is not None)))),
             where=tuple(map(resolve, request.where or ())),
             strata=tuple(map(resolve, request.strata_names or [strata] * (strata is not None))),
@@ -195,6 +204,8 @@ def _roles(request: Request) -> dict[str, Any]:
         "strata": None if request.strata_names else request.strata,
         "control_risk": control_risk,
         "treated_risk": treated_risk,
+        "time": request.time,
+        "received": request.received,
     }
 
 
@@ -224,15 +235,23 @@ def _with_length(arrays: dict[str, Any], n: int) -> dict[str, Any]:
 
 
 def _refuse_double_roles(columns: Columns) -> None:
-    if columns.treatment == columns.outcome:
-        raise InputError(f"{quote(columns.outcome)} is both the treatment and the outcome. Name two columns.")
-    for role in ("treatment", "outcome"):
-        name = getattr(columns, role)
-        uses = {use: (own,) for use, own in zip(Columns._fields[2:-4], columns[2:-4], strict=True)}
-        several = {"a covariate": columns.covariates, "strata": columns.strata, "by": columns.by}
-        for use, names in (several | uses).items():
-            if name in names:
-                raise InputError(f"The {role} {quote(name)} cannot also serve as {use}. Leave it out there.")
+    if columns.treatment in columns.outcomes:
+        raise InputError(
+            f"{quote(columns.treatment)} is both the treatment and the outcome. Name two columns."
+        )
+    if len(set(columns.outcomes)) < len(columns.outcomes):
+        raise InputError(f"outcome={list(columns.outcomes)!r} names a column twice. Name each once.")
+    uses: dict[str, Any] = {
+        use: (own,) for use, own in zip(Columns._fields[2:-5], columns[2:-5], strict=True)
+    }
+    uses = {"a covariate": columns.covariates, "strata": columns.strata, "by": columns.by} | uses
+    roles = [("treatment", columns.treatment), *(("outcome", name) for name in columns.outcomes)]
+    for role, name in (*roles, ("time", columns.time), ("received", columns.received)):
+        for use, names in uses.items():
+            is_fine = use == role or (role, use) == ("treatment", "received")  # everyone complied
+            if name is not None and name in names and not is_fine:
+                what = "column of what was received" if role == "received" else role
+                raise InputError(f"The {what} {quote(name)} cannot also serve as {use}. Leave it out there.")
 
 
 def _out_of_order(data: Any, request: Request) -> Iterator[str]:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from jaxpn._coding.coding import Coding, arm_coding, condition_coding, event_coding
 from jaxpn._coding.counts import ValueCounts, count_values, merge_counts
 from jaxpn._coding.merges import AS_CODES, Spellings
+from jaxpn._coding.receipt import receipt_coding
 from jaxpn._coding.spans import span, split_sign
+from jaxpn._cohort.outcome import Outcome, code_outcome
 from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import MOST_PEOPLE, Scope
 from jaxpn._cohort.source import Source
@@ -20,7 +22,8 @@ from jaxpn._table.spelling import as_list, flag, listing, quote
 class Survey(NamedTuple):
     scope: Scope
     arm: Coding
-    event: Coding
+    outcome: Outcome
+    receipt: Coding | None
     subgroups: Subgroups | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
@@ -75,7 +78,7 @@ def take_survey(source: Source, request: Request) -> Survey:
         wanted = zip(columns.where, request.where.values(), strict=True)
         scope = Scope(source, [coding(whole, seen, name, condition_coding, own) for name, own in wanted])
 
-    roles = columns.treatment, columns.outcome
+    roles = columns.treatment, *columns.outcomes, *filter(None, [columns.received])
     categorical = (
         name for name in map(source.table.resolve, request.categorical) if name in columns.covariates
     )
@@ -84,7 +87,11 @@ def take_survey(source: Source, request: Request) -> Survey:
     seen = _look(scope, roles, [*roles, *labelled], columns.by)
     _require_people(scope, seen.counts[columns.treatment])
     arm = coding(scope, seen, columns.treatment, arm_coding, request.treated, request.control)
-    event = coding(scope, seen, columns.outcome, event_coding, request.event)
+    counts = {name: seen.counts[name] for name in columns.outcomes}
+    outcome = code_outcome(
+        request, counts, lambda name: coding(scope, seen, name, event_coding, request.event)
+    )
+    receipt = receipt_coding(name, seen.counts[name], arm) if (name := columns.received) else None
 
     levels = seen.levels
     for name in labelled:
@@ -98,12 +105,17 @@ def take_survey(source: Source, request: Request) -> Survey:
             warnings += spellings.warnings(numbers=True)
     if columns.by and not levels:
         levels = _look(scope, (), (), columns.by).levels
-    codings = [*scope.conditions, arm, event]
-    warnings += (warning for own in codings for warning in own.warnings)
+    warnings += [
+        *(warning for own in (*scope.conditions, arm) for warning in own.warnings),
+        *outcome.warnings,
+    ]
+    codings = [*scope.conditions, arm, outcome.event, *filter(None, [receipt])]
     titles = {own.name: own.observed.counts["title"] for own in codings}
-    titles |= {name: source.table.column(name).title for name in columns.by}
+    titles |= {name: source.table.column(name).title for name in (*columns.by, *filter(None, [columns.time]))}
     subgroups = Subgroups(levels) if levels else None
-    return Survey(scope, arm, event, subgroups, tuple(dict.fromkeys(warnings)), tuple(notes), titles)
+    return Survey(
+        scope, arm, outcome, receipt, subgroups, tuple(dict.fromkeys(warnings)), tuple(notes), titles
+    )
 
 
 def _look(

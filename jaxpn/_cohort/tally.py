@@ -16,11 +16,12 @@ from jaxpn._steps import prepare
 
 class Tally:
     def __init__(self, cohort: Cohort) -> None:
-        self._by, self._pieces = cohort.columns.by, cohort.request.measure.pieces(varies=True)
-        shape = 2, self._pieces.cells
+        self._by, self._pieces = cohort.columns.by, cohort.estimand.pieces(varies=True)
+        shape = 2, cohort.cells.size
         self._sums: dict[str, np.ndarray] = {
             "counts": np.zeros(shape, np.int64),
             "filled": np.zeros(2, np.int64),
+            "unknown": np.zeros(2, np.int64),
             "sizes": np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
             "mass": np.zeros(shape),
             "norms": np.zeros(shape),  # the weights' squares might overflow
@@ -48,7 +49,7 @@ class Tally:
         )
 
     def _add_sums(self, batch: Batch) -> None:
-        x, y, sums, cells = batch.x, batch.y, self._sums, self._pieces.cells
+        x, y, sums, cells = batch.x, batch.y, self._sums, self._sums["counts"].shape[1]
         totals, people = partial(prepare.cell_totals, x, y, cells=cells), 1
         if batch.frequency is None:
             place = cells * x + y
@@ -59,8 +60,9 @@ class Tally:
             people, most = batch.frequency, len(sums["sizes"])
             sums["counts"] += totals(people).astype(np.int64)
             sums["sizes"] += tally(np.minimum(people, most - 1), most)
-        if batch.is_filled is not None:
-            sums["filled"] += tally(x, 2, batch.is_filled * people)
+        for name, rows in (("filled", batch.is_filled), ("unknown", batch.is_unknown)):
+            if rows is not None:
+                sums[name] += tally(x, 2, rows * people)
         for span, values in zip(self._spans.values(), (batch.weight, batch.propensity), strict=True):
             if values is not None:
                 span[:] = min(span[0], values.min()), max(span[1], values.max())
@@ -69,9 +71,17 @@ class Tally:
             heaviest = batch.weight.max()
             squares = totals((batch.weight / heaviest) ** 2 * people)
             sums["norms"] = np.hypot(sums["norms"], heaviest * np.sqrt(squares))
-        if batch.propensity is not None:
-            tilt = prepare.standardized(x, batch.propensity, self._pieces) * people
-            sums["standardized"] += totals(tilt if batch.weight is None else tilt * batch.weight)
+        if batch.propensity is not None or batch.follow is not None:
+            tilt = (
+                1.0 if batch.propensity is None else prepare.standardized(x, batch.propensity, self._pieces)
+            )
+            mass = tilt * people * (1 if batch.weight is None else batch.weight)
+            if batch.follow is None:
+                sums["standardized"] += totals(mass)
+            else:
+                sums["standardized"] += np.transpose(
+                    [np.bincount(x, mass * batch.shows(k), 2) for k in range(cells)]
+                )
 
     def _add_labels(self, batch: Batch) -> None:
         if batch.fold is not None:

@@ -42,7 +42,13 @@ class Analysis(NamedTuple):
 
     @property
     def is_corrected(self) -> bool:
-        return self.run is not None and self.run.census.assignment != "randomized"
+        return self.needs_models or (self.run is not None and self.run.census.assignment != "randomized")
+
+    @property
+    def needs_models(self) -> bool:
+        """Whether even the bounds from the arms' overall risks rest on the models."""
+        plan = self.run and self.run.plan
+        return bool(plan and plan.adjusted and (plan.estimated or plan.cells.is_modelled))
 
 
 class Job:
@@ -93,6 +99,7 @@ class Job:
         self.cohort.source.identify()
         self._evidence += self._bettors[0].findings() if self._bettors else []
         jax.block_until_ready(self.fitted)
+        self.runner.find_pieces(self.fitted)
 
     def scorers(self, submit: Submit, advance: Callable[[int], None]) -> list[Scorer | Bettor]:
         self.scorer = Scorer(self.runner, self.fitted, submit, advance)
@@ -103,7 +110,8 @@ class Job:
         census, plan, sample, clip = runner.census, runner.plan, runner.sample, runner.nuisance.clip
         merged, inspected, risks = self.scorer.scored()
         clusters, effective_clusters = clusters_of(merged)
-        found, estimand = runner.conclude(self.fitted, merged.sums, clusters), request.measure
+        found, estimand = runner.conclude(self.fitted, merged.sums, clusters), runner.estimand
+        clipped, seldom_seen = merged.clipped.mean(0)
         run = Run(
             estimand=estimand,
             settings=request.settings(),
@@ -115,16 +123,16 @@ class Job:
             trained=0 if plan.learner is None else sample.people,
             outcome_models=self.fitted.models.outcome,
             risks=risks,
-            clipping={"limits": clip.tolist(), "rows": float(merged.clipped.mean())}
-            if plan.estimated
-            else None,
+            clipping={"limits": clip.tolist(), "rows": float(clipped)} if plan.estimated else None,
+            seldom_seen=float(seldom_seen),
+            follow_up=cohort.follow_up and cohort.follow_up.open_ended,
             effective_clusters=effective_clusters,
-            intervals=_disjoint_intervals(found, request.level),
+            intervals=_disjoint_intervals(found, programs.inferring("score", runner.pieces), request.level),
             evidence=self._evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
             tally=diagnostics.deferred(inspected, census, clip),
         )
         counts = estimand.by_event(census.counts)
-        reviewed = review(estimand, found, counts, request.method, run)
+        reviewed = review(estimand, found, census.counts, request.method, run)
         if self._plain:
             adjusted = Bettor.test(self._bettors) if self._bettors else None
             found = found.with_tests(self._plain.test(), adjusted)
@@ -182,12 +190,12 @@ def analyse_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Analy
     found = programs.fetched(programs.conclude_table(table, pieces, method=estimator(method)))
     if method == "exact":
         found = found.with_tests(programs.fetched(programs.plain_test(table[None], pieces)))
-    return Analysis(estimand, found, counts, review(estimand, found, counts, method, None))
+    return Analysis(estimand, found, estimand.by_event(counts), review(estimand, found, counts, method, None))
 
 
-def _disjoint_intervals(found: Estimate, level: float) -> list[np.ndarray] | None:
+def _disjoint_intervals(found: Estimate, infer: Callable[..., Any], level: float) -> list[np.ndarray] | None:
     """The intervals with covariates and without, if the estimates do not meet."""
     both = found.bounds, found.no_covariates
     if max(own.raw.min() for own in both) <= min(own.raw.max() for own in both):
         return None
-    return [np.asarray(programs.infer(own, level, 0.5)[0].interval) for own in both]
+    return [np.asarray(infer(own, level, 0.5)[0].interval) for own in both]

@@ -42,7 +42,7 @@ class Bettor:
         self._covariates = cohort.columns.covariates
         self._trained = min(rounds.trained_rows(census.n), most_trained)
         sizes = stratum_counts(cohort, census).sum(2).astype(int) if self._by_arm else rounds.halves(census.n)
-        population = cohort.request.measure.pieces().population
+        population = cohort.estimand.pieces().population
         first = rounds.Deal.of(census.split.key, sizes, population, census.n, self._trained)
         self._deal = first.repeated(repeat)
         self._units = Units(cohort, census, self._deal)
@@ -136,7 +136,7 @@ class Bettor:
             given = score.outside(plan, self._models, block.v, None).outcome
             constants = self._deal, None if given else self._models.outcome, self._caps, runner.pieces
             rows = programs.shard(block._replace(v=None if given else block.v), mesh)
-            static = {"learner": None if given else plan.learner, "mesh": mesh}
+            static = {"learner": None if given else plan.learner, "cells": plan.cells, "mesh": mesh}
             constants = constants if mesh is None else programs.everywhere(constants, mesh)
             return programs.fetched(
                 programs.bet(constants, rows, given, capacity=rounds.capacity(self._census.n), **static)

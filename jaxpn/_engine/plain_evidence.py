@@ -17,7 +17,7 @@ class PlainEvidence:
 
     def __init__(self, cohort: Cohort, census: Census) -> None:
         self._cohort, self._census = cohort, census
-        self._pieces = cohort.request.measure.pieces(census.varies)
+        self._pieces = cohort.estimand.pieces(census.varies)
         self._totals, self._heaviest = np.zeros((2, 2, self._pieces.cells)), np.zeros(2)
 
     def add(self, batch: Batch) -> None:

@@ -25,7 +25,7 @@ from jaxpn._steps import fit as fitting
 from jaxpn._steps import folds, rounds
 from jaxpn._steps import score as scoring
 from jaxpn._steps.records import Block, Models, Scored, Split
-from jaxpn.learners._base import AXES, IN_BOUNDS, predict_each
+from jaxpn.learners._base import AXES, IN_BOUNDS, is_traceable, predict_each
 
 SHARD_FROM_ROWS = 2**14
 _MOST_SHARDS = 64  # every padded length and minibatch divides by it
@@ -143,7 +143,12 @@ def bet(constants: Any, block: Block, given: Any, *, mesh: Mesh | None, **static
 
 heaviest = _small(betting.heaviest)
 plain_test, betting_test = (Program(own, on_host=True) for own in (without_covariates, betting.test_of))
-infer_exactly = Program(infer.function, on_host=True)  # its loops are long enough to repay some effort
+infer_at_length = Program(infer.function, on_host=True)
+
+
+def inferring(method: str, pieces: Pieces) -> Program:
+    """The loops of an exact test, and of a test on many cells, are long enough to repay some effort."""
+    return infer_at_length if method == "exact" or pieces.cells > 2 else infer
 
 
 @Program
@@ -155,3 +160,11 @@ def risk_moments(params: Any, v: Array, *, learner: Any) -> Array:
         return jnp.stack([risks.mean(0), risks.var(0)])
 
     return jax.lax.map(of_split, params).mean(0)
+
+
+def moments_of_risks(params: Any, v: np.ndarray, learner: Any) -> np.ndarray:
+    """What `risk_moments` gives, for any learner."""
+    if is_traceable(learner):
+        return np.asarray(risk_moments(params, v, learner=learner))
+    each = np.array([predict_each(learner, split, v) for split in params])  # type: ignore[arg-type]
+    return np.stack([each.mean((0, 1)), each.var(1).mean(0)])

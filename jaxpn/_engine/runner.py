@@ -11,10 +11,13 @@ import numpy as np
 from jaxpn._cohort import requirements
 from jaxpn._cohort.census import Census, Numbering
 from jaxpn._cohort.cohort import Cohort
-from jaxpn._cohort.sample import Sample
+from jaxpn._cohort.sample import Sample, pad, spread_people
 from jaxpn._engine import programs
 from jaxpn._engine.flow import Packer
 from jaxpn._errors import InputError
+from jaxpn._estimands.cells import asked_chances
+from jaxpn._estimands.coupling import MOST_PIECES
+from jaxpn._estimands.estimand import Estimand
 from jaxpn._inference.bounds import Clusters, Estimate
 from jaxpn._runtime import hosts
 from jaxpn._runtime.settings import on_cpu
@@ -22,12 +25,15 @@ from jaxpn._steps import fit, merge, prepare, score
 from jaxpn._steps.records import Block, Models, Plan, Scored, Split
 from jaxpn._steps.rounds import Deal
 from jaxpn.learners._base import Learner, is_shardable, is_traceable
+from jaxpn.learners._chain import chained
 from jaxpn.learners._choice import with_columns
 from jaxpn.learners._screened import unseen_bias
 
 BLOCK_ROWS = 2**17
 _ACCELERATOR_BLOCK_ROWS = 2**20
 _NARROW, _FEW_FOLDS = 64, 6  # from so many columns, or folds, blocks shrink to keep their memory
+_FEW_PIECES, _FEW_CELLS = 32, 8  # likewise
+_TRIED_LAWS = 2048
 _NO_MODELS = Models(None, None)
 
 
@@ -78,14 +84,12 @@ class Runner:
             census = census if encoder.width else replace(census, assignment="randomized")
         self.cohort, self.census, self.sample, self._devices = cohort, census, sample, devices
         self._method = prepare.estimator(request.method)
-        self.pieces = request.measure.pieces(
-            census.assignment != "randomized", census.assignment in ("stratified", "estimated")
-        )
+        self._adopt(cohort.estimand)
         folds, repeats = request.folds, request.repeats or prepare.default_repeats(census.n, request.method)
         if census.fold_keys is not None:
             folds, repeats = len(census.fold_keys), 1
         design = request.predictions is not None, request.estimates_propensity, census.is_uneven
-        asked = Plan(None, self._method, folds, repeats, self.pieces.cells, *design)
+        asked = Plan(None, self._method, folds, repeats, cohort.cells, *design)
         learner = with_columns(learner, encoder.features, encoder.columns, cohort.columns.covariates)
         self.plan = plan = prepare.plan(learner, sample.people, encoder.width, asked)
         requirements.require_split(cohort, census, plan.folds, plan.splits)
@@ -94,6 +98,8 @@ class Runner:
         rows = BLOCK_ROWS if on_cpu() else _ACCELERATOR_BLOCK_ROWS
         rows >>= 2 * (cohort.group is not None and cohort.source.streamed)  # each fills one at the same time
         rows >>= max(encoder.width // _NARROW, plan.folds // _FEW_FOLDS).bit_length()
+        pieces = MOST_PIECES if self.estimand.is_open else self.pieces.forms.shape[1]
+        rows >>= min((pieces // _FEW_PIECES).bit_length(), 4) + (plan.cells.size // _FEW_CELLS).bit_length()
         self.block_rows = min(rows * (self.mesh.size if self.mesh else 1), prepare.padded_length(census.rows))
         # Whether the training sample holds every row, with all that scoring needs of it.
         self.is_encoded = sample.rows == census.rows and jax.process_count() == 1 and not plan.given
@@ -106,16 +112,45 @@ class Runner:
             requirements.require_arms_in_folds(cohort, self.arms, plan.method)
         totals = census.counts.sum(1), census.mass.sum(1), census.chances
         self.nuisance = prepare.nuisance(plan, self.pieces, *totals, census.rate, census.varies, self.arms)
+        if plan.cells.filling:
+            midpoints = cohort.follow_up and cohort.follow_up.midpoints.reshape(2, plan.cells.receipts, -1)
+            least_seen = prepare.least_seen(census.counts.sum(1), census.unknown)
+            self.nuisance = self.nuisance._replace(least_seen=least_seen, midpoints=midpoints)
+
+    def _adopt(self, estimand: Estimand) -> None:
+        assignment, self.estimand = self.census.assignment, estimand
+        self.pieces = estimand.pieces(assignment != "randomized", assignment in ("stratified", "estimated"))
+
+    def find_pieces(self, fitted: Fitted) -> None:
+        """Those of a question that these data need. A proof cannot let the data choose them."""
+        if not self.estimand.vertices or self.cohort.request.method == "exact":
+            return
+        cells, census = self.plan.cells, self.census
+        laws = [asked_chances(census.chances[None], cells)]
+        if self.estimand.is_open:  # the limits must know of the pieces that nearly tie with the best
+            rng, spread = np.random.default_rng(census.seed), census.counts.sum(1, keepdims=True) / 2
+            laws.append(rng.gamma(laws[0][0].clip(0) * spread + 0.5, size=(_TRIED_LAWS, *laws[0].shape[1:])))
+        if self.estimand.is_open and self.plan.learner is not None:
+            laws.append(asked_chances(hosts.gather(lambda: self._some_chances(fitted))[0], cells))
+        self._adopt(self.estimand.derived(own for own in laws if len(own)))
+        self.nuisance = self.nuisance._replace(pieces=self.pieces)
+
+    def _some_chances(self, fitted: Fitted) -> np.ndarray:
+        """Of training rows, averaged over the folds' models."""
+        block, learner = self.sample.block, chained(self.plan.learner, self.plan.cells)
+        rows = spread_people(block.weight > 0, block.frequency, _TRIED_LAWS)
+        v = pad(block.v[np.random.default_rng(0).permutation(rows)], _TRIED_LAWS)
+        return programs.moments_of_risks(fitted.models.outcome, v, learner)[0].T[: len(rows)]
 
     def compile_ahead(self) -> None:
         """On shapes alone. The small programs come first, to compile while the others are traced."""
-        if len(self._devices) * jax.process_count() > 1:
+        if len(self._devices) * jax.process_count() > 1 or self.estimand.is_open:
             return
         sums, one = merge.nothing(self.plan, self.pieces, None).sums, np.ones(())
         clusters = None if self.clusters is None else Clusters(sums.gram, sums.size, one, one)
         found = self._concluded(programs.conclude.ahead, sums, clusters, 0.0)
         if self.cohort.request.method != "exact":
-            programs.infer.ahead(found.bounds, self.cohort.request.level, 0.5)
+            programs.inferring(self._method, self.pieces).ahead(found.bounds, self.cohort.request.level, 0.5)
         if not self._predicts:
             return
         fitted = _fitted(programs.fit.ahead, self.census.split, self.sample, self.plan, None)
@@ -164,4 +199,4 @@ class Runner:
         blocks = chain((block for own in pieces for block in packer.add(own, len(own.x))), packer.flush())
         static = plan.static("folds", "repeats", "cells")
         each = (np.asarray(programs.arm_totals(self.census.split, block, **static)) for block in blocks)
-        return sum(each, np.zeros((plan.repeats, plan.folds, 2, plan.cells)))
+        return sum(each, np.zeros((plan.repeats, plan.folds, 2, plan.cells.size)))

@@ -31,7 +31,7 @@ class Scorer:
         self._runner, self._submit, self._advance = runner, submit, advance
         cohort, census, sample, plan = runner.cohort, runner.census, runner.sample, runner.plan
         self._score = runner.scoring(programs.score, fitted)
-        self._inspector = Inspector(cohort, census, sample, 2 + plan.estimated)
+        self._inspector = Inspector(cohort, census, sample, 2 + plan.estimated + bool(plan.cells.filling))
         self._merged = merge.nothing(plan, runner.pieces, runner.clusters)
         self._numbering, self._packer = Numbering(census), Packer(runner.block_rows)
         self._left = int(census.rows_by_host[jax.process_index()])
@@ -102,7 +102,7 @@ class Scorer:
         self._advance(n)
 
     def _require_risks(self, merged: merge.Merged, risks: np.ndarray) -> None:
-        if not (np.isfinite(merged.sums.gram).all() and ((risks >= 0) & (risks <= 1 + 1e-6)).all()):
+        if not (np.isfinite(merged.sums.gram).all() and ((risks >= -1e-6) & (risks <= 1 + 1e-6)).all()):
             raise InputError(
                 f"The scores are not finite, or the learner {self._runner.plan.learner!r} gave risks that "
                 "are not between 0 and 1. Check its output and its learning rate, and that no weight or "

@@ -88,9 +88,5 @@ MEASURES = {
 
 
 def named(measure: Any) -> Causation:
+    """For entry points whose outcome is binary."""
     return MEASURES[check_choice("measure", measure, tuple(MEASURES))]
-
-
-def as_estimand(measure: Any) -> Estimand:
-    """What `measure=` stands for."""
-    return measure if isinstance(measure, Estimand) else named(measure)

@@ -15,10 +15,9 @@ from jax import Array
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.mixture import MixtureTest
 from jaxpn._inference.scores import cell_tables
-from jaxpn._inference.search import last_true
+from jaxpn._inference.search import least_error
 
 _BOLDNESS = 1.15  # of the squared stake, over that of a hedge in continuous time
-_LEAST_LOG_PVALUE = -36.0
 
 
 class Rounds(NamedTuple):
@@ -48,8 +47,8 @@ class Scores(NamedTuple):
         seen = jnp.arange(1, sums.numerator.shape[2] + 1, dtype=sums.numerator.dtype)[None, None]
         earlier = _before(sums.numerator.sum(-1)) + 2 * grain, _before(sums.denominator.sum(-1)) + 4 * grain
         guess = jnp.clip(earlier[0] / jnp.maximum(earlier[1], grain), 0, 1)[..., None]
-        # Scores must fall as the value rises, so that to reject one value is to reject all below it.
-        gain, slope = sums.numerator + guess * sums.fitted, jnp.maximum(sums.denominator, 0)
+        # The slope has no control variate, so that scores fall as the value rises wherever they can.
+        gain, slope = sums.numerator + guess * sums.fitted, sums.denominator
         control, treated = jnp.unstack(gain - guess * slope, axis=-1)
         variance = (_before((control + treated) ** 2) + grain) / seen
         lean = _before(jnp.where(seen > pilot, treated - control, 0)) / seen
@@ -137,9 +136,4 @@ class BettingTest(NamedTuple):
         return self.wealth(value, goal * error).mean() >= goal
 
     def pvalue(self, value: Array) -> Array:
-        """The least error rate that rejects."""
-
-        def error(share: Array) -> Array:
-            return jnp.exp(_LEAST_LOG_PVALUE * share**2)
-
-        return error(last_true(lambda share: self.rejects(value, error(share)), value.dtype))
+        return least_error(lambda error: self.rejects(value, error), value.dtype)

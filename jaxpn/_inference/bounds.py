@@ -36,6 +36,8 @@ class Estimate(NamedTuple):
     arm_risks: Array  # (control, treated) without covariates
     arm_covariance: Array
     fell_back: Array  # the fitted scores put a denominator at or below 0, so `bounds` ignores them
+    # The mean and covariance of 1, of each chance without covariates, and of any breach of the restrictions.
+    moments: tuple[Array, Array]
 
     def with_tests(self, plain: ExactTest, adjusted: ExactTest | None = None) -> "Estimate":
         """The same estimates, with other tests behind their limits."""
@@ -106,7 +108,7 @@ def summarize(
 ) -> Estimate:
     """Estimate from the sums of each split, which lie along the first axis.
 
-    For `wald`, `arms` holds the weight in each (split, fold, arm, cell). `simple` says that rows are
+    For Algorithm 1, `arms` holds the weight in each (split, fold, arm, cell). `simple` says that rows are
     unweighted, unclustered and randomized at one rate. Unless chances were `fitted`, the answer is the one
     without covariates. The score test allows for `bias`.
     """
@@ -120,6 +122,8 @@ def summarize(
     def pooled(own: Array, own_cells: Array, exact: ArrayLike) -> Bounds:
         sides, influence = ratio(own, mean)
         variance, test, design_effect = _variance(influence, covariance), None, jnp.ones_like(sides)
+        if pieces.signed is not None:  # with nobody to be a share of, the estimate says nothing
+            variance, sides = jnp.where(jnp.isnan(sides), 0.25, variance), jnp.nan_to_num(sides)
         if method == "score" and clusters:
             by_row = _variance(influence, _pool(sums.total, sums.gram)[1])
             design_effect = jnp.maximum(
@@ -136,8 +140,8 @@ def summarize(
     bounds = no_covariates = pooled(plain, chosen[..., None, None] * everyone, simple)._replace(
         tie=tie.sum(1)
     )
-    fell_back = fitted & jnp.isnan(ratio(terms.ruled, mean)[0]).any()
-    if fitted and method == "wald":
+    fell_back = (fitted and pieces.signed is None) & jnp.isnan(ratio(terms.ruled, mean)[0]).any()
+    if fitted and sums.plug_in is not None:
         one_split = partial(_algorithm_1, terms=terms.ruled, pieces=pieces)
         sides, variances = jax.vmap(one_split)(sums, arms, correction * units.gram, units.size)
         se = _sqrt(variances.mean(0) + jnp.diag(_between(sides)))
@@ -147,9 +151,13 @@ def summarize(
     bounds = jax.tree.map(partial(jnp.where, fell_back), no_covariates, bounds)
     value, influence = ratio(jnp.where(fitted & ~fell_back, terms.fitted[0, 0], terms.plain[0, 0]), mean)
     monotone = jnp.stack([value, _sqrt(_variance(influence, covariance))])
-    risks = _dot(Columns.of(pieces).plain[1:].reshape(2, pieces.cells - 1, -1).mT, pieces.events)
+    columns = Columns.of(pieces)
+    risks = _dot(columns.plain[1:].reshape(2, pieces.cells - 1, -1).mT, pieces.events[1:])
+    risks += pieces.events[0] * columns.plain[:1]
     risk_covariance = _dot(_dot(risks[:, None], covariance)[:, None], risks[None])
-    return Estimate(bounds, no_covariates, monotone, _dot(risks, mean), risk_covariance, fell_back)
+    kept = np.vstack([columns.plain, columns.breach]).argmax(1)
+    moments = mean[kept], covariance[np.ix_(kept, kept)]
+    return Estimate(bounds, no_covariates, monotone, _dot(risks, mean), risk_covariance, fell_back, moments)
 
 
 def _ties(each: Array, best: Array, mean: Array, covariance: Array, everyone: Array, pieces: Pieces) -> Array:
@@ -185,11 +193,9 @@ def _algorithm_1(
 ) -> tuple[Array, Array]:
     """The mean over folds of each fold's mean of Theorem 1's ψ, and the paper's variance, for one split."""
     plug_in = sums.plug_in[:, 1:] / sums.plug_in[:, :1]
-    scale = plug_in[:, 2:]
-    if pieces.shared is not None:
-        # A fold that holds every case has no μ11 to divide by; it borrows the whole sample's.
-        training, whole = (pieces.crude_denominator(own) for own in (arms.sum(0) - arms, arms.sum(0)))
-        scale = jnp.where(training > 0, training, whole)[:, None]
+    # A fold that holds every case has no μ11 to divide by; it borrows the whole sample's.
+    training, whole = (pieces.crude_denominator(own) for own in (arms.sum(0) - arms, arms.sum(0)))
+    scale = jnp.where(training > 0, training, whole)[:, None]
     start, target = (plug_in[:, :2] / scale)[..., None], Columns.of(pieces).fitted[0]
     psi = start * target + (terms[:, 0] - start * terms[:, 1]) / scale[..., None]  # (fold, side, column)
     fold_size = sums.total[:, :1]

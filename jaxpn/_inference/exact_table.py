@@ -65,7 +65,7 @@ class TableTest(NamedTuple):
 
     @classmethod
     def of(cls, counts: Array, pieces: Pieces) -> "TableTest":
-        """From (arm, cell) counts."""
+        """From (arm, cell) counts. Those of a third cell, the lost outcomes, count against each side."""
         counts, rising = jnp.asarray(counts, float), pieces.rising
         slopes, is_used = pieces.forms[..., 1:], pieces.informative[..., None, None]
         constant = pieces.forms[..., :1] + (slopes * ~rising[:, None, None]).sum(-1, keepdims=True)

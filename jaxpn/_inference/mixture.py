@@ -69,7 +69,7 @@ class MixtureTest(NamedTuple):
         least, most = (low[..., 1:] - high[..., :1]) / 2, (high[..., 1:] - low[..., :1]) / 2
         centres = least + (most - least) * _CENTRES[None, None].astype(np.float32)
         moved = numerator[:, :, None] + centres[..., None, None] * np.array([[[[[1], [-1]]]]], np.float32)
-        tables = jnp.stack(jnp.broadcast_arrays(moved, jnp.maximum(denominator, 0)[:, :, None]), axis=3)
+        tables = jnp.stack(jnp.broadcast_arrays(moved, denominator[:, :, None]), axis=3)
         tables = tables.reshape(2, -1, *tables.shape[3:])
         worst = jnp.stack([tables[:, :, 0], tables[:, :, 0] - tables[:, :, 1]], axis=2).min(-1)
         flat, capital = tables.reshape(*tables.shape[:3], -1), pieces.informative.repeat(len(_CENTRES), 1)

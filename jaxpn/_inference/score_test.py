@@ -22,6 +22,7 @@ _GRID_ROUNDS = 8  # 15**-8 = 4e-10
 _BISECTIONS = 32
 _NEWTON_STEPS = 8
 _SIZES = 6  # of weight, that get groups of their own
+_GROUPS = 12  # in an arm
 _FULL = 10 - 1e-3  # rows in each cell of a plain table, from which it keeps Koopman's test
 # The correction is made for a count's worst case. Only a sparse table gets all of it, and others this less.
 _SLACK = 0.1
@@ -84,7 +85,30 @@ class ScoreTest(NamedTuple):
         growth = 1 + 2 * (1 - 1 / design_effect)
         allowance = jnp.maximum(np.array([1, -1]) * pieces.direction * bias, 0).astype(rate.dtype)
         corrections = jnp.broadcast_to(exact, 2), slack, jnp.full_like(growth, df), allowance, growth
-        return cls(mean, covariance, slopes, rate, size, share, step, *corrections)
+        return _most_variable(cls(mean, covariance, slopes, rate, size, share, step, *corrections))
+
+
+def _most_variable(test: ScoreTest) -> ScoreTest:
+    """Of many groups, keep those that add most to each arm's variance. They then stand for the others too."""
+    _, count, _, sizes = test.size.shape
+    if count * sizes <= _GROUPS:
+        return test
+
+    def flat(values: Array) -> Array:
+        """From (..., piece, arm, size) to (..., arm, group)."""
+        values = jnp.broadcast_to(values, (*values.shape[:-1], sizes)).swapaxes(-3, -2)
+        return values.reshape(*values.shape[:-2], -1)
+
+    variance = flat(test.size * test.step**2)
+    kept, chosen = jax.lax.top_k(variance, _GROUPS)
+    factor = (variance.sum(-1) / jnp.maximum(kept.sum(-1), 1e-300))[:, None, :, None]
+
+    def pick(values: Array) -> Array:
+        places = chosen.reshape(2, *[1] * (values.ndim - 4), 2, -1)
+        return jnp.take_along_axis(flat(values), places, -1).swapaxes(-2, -1)[..., None]
+
+    slopes, rate, size, share, step = map(pick, (test.slopes, test.rate, test.size, test.share, test.step))
+    return test._replace(slopes=slopes, rate=rate, size=factor * size, share=factor * share, step=step)
 
 
 def _heaviest_sizes(groups: Array) -> Array:

@@ -23,6 +23,9 @@ class Observed(NamedTuple):
     cell: Array
     chances: Sequence[Array]  # of each cell but the first under control, then under treatment
     propensity: Array
+    # Where outcomes are unknown: the weight of a known one, and each cell's residual in the row's own arm.
+    seen: Any = None
+    residuals: Any = None
 
 
 def arm_weights(x: Any, propensity: Any, pieces: Pieces) -> tuple[Any, Any, Any]:
@@ -43,7 +46,9 @@ def chance_scores(rows: Observed, pieces: Pieces) -> list[Array]:
     scores = [target]
     for index, chance in enumerate(rows.chances):
         arm, cell = divmod(index, pieces.cells - 1)
-        scores.append(target * chance + weights[arm] * (shows(rows.cell, cell + 1, pieces) - chance))
+        is_whole = rows.residuals is None
+        residual = shows(rows.cell, cell + 1, pieces) - chance if is_whole else rows.residuals[cell]
+        scores.append(target * chance + weights[arm] * residual)
     return scores
 
 
@@ -53,12 +58,29 @@ def shows(cells: Array, cell: int, pieces: Pieces) -> Array:
 
 def rules(chances: Sequence[Array], pieces: Pieces, favour: Any = None) -> list[Array]:
     """Each row's piece, for the lower bound and for the complement. `favour` lifts the informative ones."""
-    margin = 4 * jnp.finfo(chances[0].dtype).eps  # so that rounding does not break a tie
-    chosen = []
     ranking, terms = pieces.ranking, [1, *chances]
     if favour is not None:
         ranking, terms = jnp.concatenate([ranking, pieces.informative[..., None]], axis=-1), [*terms, favour]
-    for *earlier, best in _values(ranking, terms):
+    return _greatest(ranking, terms, pieces.is_wide)
+
+
+def breach(chances: Sequence[Array], terms: Sequence[Array], pieces: Pieces) -> list[Array]:
+    """The restriction that each row's chances break most, as a form of `terms`; nothing if there are none."""
+    if pieces.restrictions is None:
+        return []
+    forms = pieces.restrictions[None]
+    return picked(forms, terms, _greatest(forms, [1, *chances], True), True)
+
+
+def _greatest(forms: Any, terms: Sequence[Any], is_wide: bool) -> list[Array]:
+    """For each side, the last of the forms that is greatest."""
+    margin = 4 * jnp.finfo(terms[1].dtype).eps  # so that rounding does not break a tie
+    if is_wide:
+        values = jnp.einsum("sjt,t...->sj...", forms[:, ::-1], _stacked(terms), precision="highest")
+        is_best = values >= values.max(1, keepdims=True) - len(terms) * margin
+        return list(forms.shape[1] - 1 - is_best.argmax(1))
+    chosen = []
+    for *earlier, best in _values(forms, terms):
         piece: Any = len(earlier)
         for index, value in reversed(list(enumerate(earlier))):
             piece, best = jnp.where(value > best + margin, index, piece), jnp.maximum(value, best)
@@ -69,11 +91,14 @@ def rules(chances: Sequence[Array], pieces: Pieces, favour: Any = None) -> list[
 def ruled(terms: Sequence[Any], rule: Sequence[Array], pieces: Pieces) -> list[Array]:
     """The chosen pieces' forms of `terms`: both numerators, then both denominators unless they are shared."""
     parts = range(1 + (pieces.shared is None))
-    return [column for part in parts for column in picked(pieces.forms[:, :, part], terms, rule)]
+    return [own for part in parts for own in picked(pieces.forms[:, :, part], terms, rule, pieces.is_wide)]
 
 
-def picked(forms: Any, terms: Sequence[Any], rule: Sequence[Array]) -> list[Array]:
+def picked(forms: Any, terms: Sequence[Any], rule: Sequence[Array], is_wide: bool) -> list[Array]:
     """For each side, the one of the (side, piece, term) forms that the rule chose."""
+    if is_wide:
+        stacked = jnp.moveaxis(_stacked(terms), 0, -1)
+        return [(own[piece] * stacked).sum(-1) for own, piece in zip(jnp.asarray(forms), rule, strict=True)]
     columns = []
     for (column, *later), piece in zip(_values(forms, terms), rule, strict=True):
         for index, value in enumerate(later, 1):
@@ -88,6 +113,10 @@ def cell_tables(pieces: Pieces) -> Array:
     slopes = jnp.pad(forms[..., 1:].reshape(*forms.shape[:3], 2, -1), [(0, 0)] * 4 + [(1, 0)])
     least = slopes[..., 0, :].min(-1)
     return slopes + jnp.stack([-least, least + forms[..., 0]], axis=-1)[..., None]
+
+
+def _stacked(terms: Sequence[Any]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*terms))
 
 
 def _values(forms: Any, terms: Sequence[Any]) -> list[list[Array]]:

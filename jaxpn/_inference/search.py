@@ -10,6 +10,7 @@ from jax import Array
 
 _PARTS = 4
 _STAGES = 13
+_LEAST_LOG_PVALUE = -36.0
 
 
 def last_true(holds: Callable[[Array], Array], dtype: Any) -> Array:
@@ -20,6 +21,15 @@ def last_true(holds: Callable[[Array], Array], dtype: Any) -> Array:
         return start + step * jax.vmap(holds)(start + step * inner).cumprod().sum(), None
 
     return jax.lax.scan(refine, jnp.zeros((), dtype), _PARTS ** -np.arange(1, _STAGES + 1, dtype=dtype))[0]
+
+
+def least_error(rejects: Callable[[Array], Array], dtype: Any) -> Array:
+    """The least error rate at which a test rejects."""
+
+    def error(share: Array) -> Array:
+        return jnp.exp(_LEAST_LOG_PVALUE * share**2)
+
+    return error(last_true(lambda share: rejects(error(share)), dtype))
 
 
 def refuse_gradients(method: str, *searches: jax.custom_jvp) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxpn._estimands.estimand import Pieces
-from jaxpn._inference.scores import Observed, arm_weights, chance_scores, ruled, rules, shows
+from jaxpn._inference.scores import Observed, arm_weights, breach, chance_scores, ruled, rules, shows
 from jaxpn._runtime.reducing import sum_each
 
 _OCTAVES = np.arange(-16, 32)
+_WRITTEN_OUT = 8  # columns; the products of more are quicker as one of matrices
 
 
 class Sums(NamedTuple):
@@ -33,17 +34,20 @@ class Columns(NamedTuple):
     fitted: np.ndarray  # of 1 and of each chance
     plain: np.ndarray  # the same without covariates
     ruled: np.ndarray
+    breach: np.ndarray  # of the restrictions; no row if there are none
 
     @classmethod
     def of(cls, pieces: Pieces) -> "Columns":
         form = pieces.forms.shape[-1]
-        unit = np.eye(2 * form - 1 + (4 if pieces.shared is None else 2), dtype=np.float32)
-        return cls(unit[:form], unit[[0, *range(form, 2 * form - 1)]], unit[2 * form - 1 :])
+        end = 2 * form - 1 + (4 if pieces.shared is None else 2)
+        unit = np.eye(end + (pieces.restrictions is not None), dtype=np.float32)
+        return cls(unit[:form], unit[[0, *range(form, 2 * form - 1)]], unit[2 * form - 1 : end], unit[end:])
 
 
 def score_columns(rows: Observed, plain: Observed, rule: list[Array], pieces: Pieces) -> list[Array]:
     fitted = chance_scores(rows, pieces)
-    return jnp.broadcast_arrays(*fitted, *chance_scores(plain, pieces)[1:], *ruled(fitted, rule, pieces))
+    chosen = *ruled(fitted, rule, pieces), *breach(rows.chances, fitted, pieces)
+    return jnp.broadcast_arrays(*fitted, *chance_scores(plain, pieces)[1:], *chosen)
 
 
 def no_sums(pieces: Pieces, repeats: int, folds: int, uneven: bool, plug_in: bool) -> Sums:
@@ -62,6 +66,10 @@ def counted(values: list[Array], frequency: Any) -> list[Array]:
 
 def fold_sums(scores: list[Array], member: Array, frequency: Any = None) -> tuple[Array, Array, Array]:
     """`total`, `gram` and `size`, for an (F, n) mask of each fold's rows."""
+    if len(scores) > _WRITTEN_OUT:
+        stacked, people = jnp.stack(scores), counted([member.astype(scores[0].dtype)], frequency)[0]
+        weighed = stacked[None] * people[:, None]
+        return weighed.sum(2), jnp.einsum("fan,bn->fab", weighed, stacked, precision="highest"), people.sum(1)
     columns = range(len(scores))
     pairs = list(combinations_with_replacement(columns, 2))
 
@@ -81,19 +89,26 @@ def cell_sums(
 ) -> Array:
     """`Sums.cells`. Unless they are `uneven`, the rows of an arm weigh the same and have one size."""
     target, *arms = (weight * part for part in arm_weights(rows.x, rows.propensity, pieces))
+    arms = arms if rows.seen is None else [u * rows.seen for u in arms]
     shown, count = [shows(rows.cell, k, pieces) for k in range(1, pieces.cells)], pieces.informative.shape[1]
     values = [value for u in arms for value in (u, *(u * own for own in shown), u**2)]
     values = counted([*values, target], frequency)
-    if not uneven:  # the last piece has what the others leave
+    if not (uneven or pieces.is_wide):  # the last piece has what the others leave
         masks = ((piece == index).astype(weight.dtype) for piece in rule for index in range(count - 1))
         sums = sum_each([*values, *(mask * value for mask in masks for value in values)])
         everyone, earlier = sums[: len(values)], sums[len(values) :].reshape(2, count - 1, len(values))
         return jnp.concatenate([earlier, everyone - earlier.sum(1, keepdims=True)], axis=1)[..., None]
     # Sizes are centred on powers of 2, so that rounding does not scatter rows of weight 1.
-    octave = jnp.frexp(jax.lax.stop_gradient(sum(arms)) * 0.5**0.5)[1]
-    place = (jnp.clip(octave - int(_OCTAVES[0]), 0, len(_OCTAVES) - 1) * count + rule[0]) * count + rule[1]
-    sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, len(_OCTAVES) * count**2)
-    sums = sums.reshape(-1, count, count, len(values))
+    octave, sizes = jnp.frexp(jax.lax.stop_gradient(sum(arms)) * 0.5**0.5)[1], len(_OCTAVES) if uneven else 1
+    size = jnp.clip(octave - int(_OCTAVES[0]), 0, sizes - 1)
+
+    def by(place: Array, *shape: int) -> Array:
+        sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, sizes * int(np.prod(shape)))
+        return sums.reshape(sizes, *shape, len(values))
+
+    if pieces.is_wide:
+        return jnp.stack([by(size * count + piece, count) for piece in rule]).transpose(0, 2, 3, 1)
+    sums = by((size * count + rule[0]) * count + rule[1], count, count)
     return jnp.stack([sums.sum(2), sums.sum(1)]).transpose(0, 2, 3, 1)
 
 

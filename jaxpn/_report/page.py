@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from jaxpn._report import account, text, words
-from jaxpn._report.phrases import percent, printable
+from jaxpn._report.phrases import amount, printable
 from jaxpn._report.records import Answer, Figures
 
 _HALF = "The dashed line marks 50%."
@@ -56,7 +56,7 @@ def _summary(answer: Answer) -> dict[str, Any]:
     return {
         "title": answer.wording.event,
         "answer": words.lead(answer),
-        "tables": [words.bound_rows(answer), words.comparison_rows(answer)],
+        "tables": words.tables(answer),
         "account": account.lines(answer),
         "warnings": answer.warnings,
         "assumptions": words.assumptions(answer),
@@ -76,7 +76,10 @@ def _facts(answer: Answer) -> Iterator[list[str]]:
             f"{found['clipping']['rows']:,.1f} rows a split",
         ]
     if found["margin"]:
-        widths = (percent(found["narrowing"][name]) for name in ("width_without_covariates", "width"))
+        widths = (
+            amount(found["narrowing"][name], answer.estimand)
+            for name in ("width_without_covariates", "width")
+        )
         yield ["Width of the bounds", "{} without covariates, {} with them".format(*widths)]
         for side in ("lower", "upper"):
             if (changes := found["margin"][side]["rule_changes"]) is not None:
@@ -103,7 +106,7 @@ def _section(label: str, answer: Answer, people: dict[str, Any] | None) -> dict[
     ]
     return _summary(answer) | {
         "title": answer.wording.spoken().event if label == answer.wording.event else label,
-        "picture": _picture(partial(draw, answer, "bounds"), _HALF),
+        "picture": _picture(partial(draw, answer, "bounds"), _HALF * (not answer.estimand.scale)),
         "flow": account.flow(answer),
         "facts": list(_facts(answer)),
         "notes": text.notes(answer),
@@ -134,7 +137,10 @@ def render(answers: Mapping[str, Answer], people: Mapping[str, Any] | None = Non
 
     overview = None
     if len(answers) > 1:
-        picture = _picture(partial(plots.overview, answers), _HALF)
+        picture = _picture(
+            partial(plots.overview, answers),
+            _HALF * (not any(own.estimand.scale for own in answers.values())),
+        )
         overview = {"rows": text.side_by_side(answers), "legend": text.legend(answers), "picture": picture}
     sections = [_section(label, answer, (people or {}).get(label)) for label, answer in answers.items()]
     return _page(sections, {answer.estimand.title for answer in answers.values()}, overview)

@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from jaxpn._errors import InputError
 from jaxpn._options import check_choice
 from jaxpn._report.phrases import confidence, percent, printable
-from jaxpn._report.records import Answer, Figures
+from jaxpn._report.records import Answer, Figures, Pair, horizon_of
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8661b", "#8a949c"
 _STYLE: Any = {
@@ -68,28 +68,82 @@ def draw(answer: Answer, kind: str, narrow: bool = False) -> Figure:
 
 
 def overview(answers: Mapping[str, Answer], narrow: bool = False) -> Figure:
+    if _differ_in_horizon(list(answers.values())):
+        return _against_time(list(answers.values()), narrow)
     rows = []
     for label, answer in answers.items():
         rows.append((label, answer.figures, BLUE))
         if len(answers) == 1 and answer.plain:
-            crude = answer.settings["propensity"] is None
+            crude = answer.settings["propensity"] is None and not answer.estimand.cells.is_modelled
             rows.append(("without covariates" if crude else "from the arms' risks alone", answer.plain, GREY))
         rows += [
             (f"{own.wording.group} (n = {own.figures.n:,})", own.figures, ORANGE)
             for own in answer.groups.values()
         ]
+    scales = [own.estimand.scale for own in answers.values()]
+    ends = np.array([scale or (0, 1) for scale in scales])
     return forest(
         rows,
         {own.estimand.title for own in answers.values()},
         {own.level for own in answers.values()},
         narrow,
+        (ends.min(), ends.max()) if any(scales) else None,
     )
 
 
+def _differ_in_horizon(answers: list[Answer]) -> bool:
+    """Whether they ask one question of one outcome, and have no subgroups to show."""
+    horizons = set(map(horizon_of, answers)) - {None}
+    questions = {
+        (own.estimand.title, own.wording._replace(event=str(own.settings.get("outcome")))) for own in answers
+    }
+    is_plain = not any(own.groups or own.estimand.scale for own in answers)
+    return len(horizons) == len(answers) > 1 and len(questions) == 1 and is_plain
+
+
+def _against_time(answers: list[Answer], narrow: bool) -> Figure:
+    first, times = answers[0], np.array(list(map(horizon_of, answers)))
+    with rc_context(_STYLE):
+        drawn = _figure(3.6, narrow)
+        axes = drawn.subplots()
+        width = min(times.max() / 40, np.diff(np.sort(times)).min() * 0.6)
+        for time, figures in zip(times, (own.figures for own in answers), strict=True):
+            axes.plot(
+                [time, time],
+                figures.interval,
+                color=BLUE,
+                linewidth=1.3,
+                marker="_",
+                markersize=8,
+                clip_on=False,
+            )
+            height = max(figures.upper - figures.lower, 0.008)  # a point must still show
+            axes.bar(time, height, width, min(figures.lower, 1 - height), color=BLUE, zorder=3)
+        axes.axhline(0.5, color="black", linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
+        caption = f"Bar: estimated bounds. Line: {confidence(first.level)} interval, for each horizon alone."
+        axes.set(xlim=(0, 1.05 * times.max()), ylim=(-0.005, 1.005), yticks=np.linspace(0, 1, 5))
+        axes.set_title(
+            textwrap.fill(printable(_sentence_case(first.estimand.title)), 40 if narrow else 90), pad=10
+        )
+        name = _short(str(first.settings["time"]), 30)
+        axes.set_xlabel(f"Horizon ({name})\n{textwrap.fill(caption, 40 if narrow else 90)}")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        return drawn
+
+
+def _sentence_case(title: str) -> str:
+    return title[0].upper() + title[1:]
+
+
 def forest(
-    rows: list[tuple[str, Figures, str]], titles: set[str], levels: set[float], narrow: bool
+    rows: list[tuple[str, Figures, str]],
+    titles: set[str],
+    levels: set[float],
+    narrow: bool,
+    scale: Pair | None = None,
 ) -> Figure:
-    """Each row has a label, figures and a colour."""
+    """Each row has a label, figures and a colour. They are shares, unless payoffs on a `scale`."""
+    (least, most), shown = scale or (0, 1), "{:.4g}".format if scale else percent
     with rc_context(_STYLE):
         drawn = _figure(1.15 + 0.55 * len(rows), narrow)
         axes = drawn.subplots()
@@ -99,19 +153,20 @@ def forest(
             axes.plot(
                 [low, high], [y, y], color=colour, linewidth=1.3, marker="|", markersize=8, clip_on=False
             )
-            width = max(figures.upper - figures.lower, 0.004)  # a point must still show
-            axes.barh(y, width, 0.24, min(figures.lower, 1 - width), color=colour, zorder=3)
-            axes.text(0, y - 0.24, _short(label, 26 if narrow else 62), va="bottom", bbox=backing)
-            axes.text(
-                1, y - 0.24, f"{percent(low)} to {percent(high)}", va="bottom", ha="right", color="0.35"
-            )
-        axes.axvline(0.5, color="black", linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
-        title = min(titles).capitalize() if len(titles) == 1 else "Share"
+            width = max(figures.upper - figures.lower, 0.004 * (most - least))  # a point must still show
+            axes.barh(y, width, 0.24, min(figures.lower, most - width), color=colour, zorder=3)
+            axes.text(least, y - 0.24, _short(label, 26 if narrow else 62), va="bottom", bbox=backing)
+            axes.text(most, y - 0.24, f"{shown(low)} to {shown(high)}", va="bottom", ha="right", color="0.35")
+        title = printable(_sentence_case(min(titles))) if len(titles) == 1 else "Share"
         level = confidence(min(levels)) if len(levels) == 1 else "confidence"
         caption = f"Bar: estimated bounds. Line and figures: {level} interval."
-        axes.set(xlim=(-0.005, 1.005), ylim=(len(rows) - 0.6, -0.7), yticks=[], xticks=np.linspace(0, 1, 5))
+        edges = least + (most - least) * np.array([-0.005, 1.005])
+        axes.set(xlim=edges, ylim=(len(rows) - 0.6, -0.7), yticks=[])
         axes.set_xlabel(textwrap.fill(title, 46 if narrow else 90) + "\n" + caption)
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        if scale is None:
+            axes.axvline(0.5, color="black", linewidth=0.8, linestyle=(0, (4, 3)), zorder=1)
+            axes.set_xticks(np.linspace(0, 1, 5))
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.spines["left"].set_visible(False)
         return drawn
 

@@ -54,6 +54,13 @@ class Figures(NamedTuple):
         return {name: list(own) if isinstance(own, tuple) else own for name, own in self._asdict().items()}
 
 
+class WorstCase(NamedTuple):
+    """Over the outcomes that were dropped."""
+
+    figures: Figures
+    adjusted: bool  # it uses the covariates
+
+
 class Models(NamedTuple):
     """How the risks were fitted."""
 
@@ -70,7 +77,8 @@ class Answer(NamedTuple):
     figures: Figures
     plain: Figures | None  # without covariates, if `figures` use them
     monotone: dict[str, Any] | None
-    effects: dict[str, Any]
+    effects: dict[str, Any] | None
+    worst_case: WorstCase | None  # only if there is a verdict to overturn
     groups: dict[Any, "Answer"]
     wording: Wording
     warnings: tuple[str, ...]
@@ -82,3 +90,9 @@ class Answer(NamedTuple):
     models: Models | None
     diagnostics: dict[str, Any]
     settings: dict[str, Any]
+
+
+def horizon_of(answer: Answer) -> float | None:
+    """Without its unit."""
+    horizon = answer.settings.get("horizon")
+    return None if horizon is None else float(str(horizon).split()[0])

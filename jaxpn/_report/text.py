@@ -44,8 +44,7 @@ def describe(answer: Answer, warnings: bool = True) -> str:
     return blocks(
         paragraph(" ".join(words.lead(answer))),
         _account(answer),
-        columns(words.bound_rows(answer)),
-        columns(words.comparison_rows(answer)),
+        *map(columns, words.tables(answer)),
         warnings=answer.warnings if warnings else (),
         notes=notes(answer),
         assumptions=words.assumptions(answer),

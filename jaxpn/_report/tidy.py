@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxpn._report.records import Answer
+from jaxpn._report.records import Answer, horizon_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 def frame(answers: Mapping[str, Answer]) -> "pl.DataFrame":
     import polars as pl
+
+    is_timed = any(map(horizon_of, answers.values()))
 
     def row(label: str, group: Any, answer: Answer) -> dict[str, Any]:
         figures, plain = answer.figures, answer.plain or answer.figures
@@ -37,6 +39,7 @@ def frame(answers: Mapping[str, Answer]) -> "pl.DataFrame":
                 for i, end in enumerate(("low", "high"))
             },
             "doubted": answer.doubted,
+            **({"horizon": horizon_of(answer)} if is_timed else {}),
         }
 
     rows = [
@@ -51,5 +54,5 @@ def csv(answers: Mapping[str, Answer]) -> bytes:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
     import polars as pl
 
-    defused = pl.col("label", "group").str.replace(r"^(\s*[=+@-]|[\t\r])", "'$1")
+    defused = pl.col("label", "group", "measure").str.replace(r"^(\s*[=+@-]|[\t\r])", "'$1")
     return frame(answers).with_columns(defused).write_csv().encode()

@@ -1,7 +1,9 @@
 """What a result rests on, and how it was computed, in prose and in rows of a table."""
 
+from typing import Any
+
 from jaxpn._report.account import filled
-from jaxpn._report.phrases import confidence, percent, sentences, span
+from jaxpn._report.phrases import confidence, percent, sentences, span, verdict
 from jaxpn._report.records import Answer, Figures
 
 CITATION = (
@@ -22,7 +24,7 @@ _EXACT_TESTS = {
 }
 
 
-def lead(answer: Answer) -> list[str]:
+def _distrust(answer: Answer) -> str | None:
     distrust = None
     if answer.lone:
         distrust = "These figures rest on a single case. Draw no conclusion about 50% from them."
@@ -34,10 +36,37 @@ def lead(answer: Answer) -> list[str]:
         distrust = (
             'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
         )
-    return [
-        *sentences(answer.estimand, answer.figures, answer.level, answer.wording, distrust),
-        *no_help(answer),
-    ]
+    return distrust
+
+
+def lead(answer: Answer) -> list[str]:
+    said = sentences(answer.estimand, answer.figures, answer.level, answer.wording, _distrust(answer))
+    worst = worst_case(answer)
+    return [*said, *([worst["sentence"]] if worst else []), *no_help(answer)]
+
+
+def worst_case(answer: Answer) -> dict[str, Any] | None:
+    """If outcomes were dropped, whether the verdict would hold whatever they were."""
+    if not (dropped := answer.diagnostics["rows"]["dropped"].get("missing outcome")):
+        return None
+    lost = f"the {dropped:,} missing outcomes" if dropped > 1 else "the missing outcome"
+    lost += " and the censored ones" * any(answer.diagnostics["rows"]["unknown_outcome"].values())
+    has_verdict = not (_distrust(answer) or answer.level < 0.8 or answer.estimand.scale)
+    side, worst = has_verdict * verdict(answer.figures), answer.worst_case
+    if not (side and worst):
+        what = "The verdict may not survive" if side else "There is no verdict to overturn in"
+        sentence = f'{what} the worst case for {lost}; missing="bound" gives that case.'
+        return {"survives": None, "sentence": sentence, "covariates": None, "figures": None}
+    survives, (name, limit) = verdict(worst.figures) == side, (("lower", 0), ("upper", 1))[side < 0]
+    without = ", without covariates" * (answer.adjusted and not worst.adjusted)
+    fares = "survives" if survives else "does not survive"
+    return {
+        "survives": survives,
+        "sentence": f"That verdict {fares} the worst case for {lost} "
+        f"({name} limit {percent(worst.figures.one_sided[limit])}{without}).",
+        "covariates": worst.adjusted,
+        "figures": worst.figures.to_dict(),
+    }
 
 
 def no_help(answer: Answer) -> list[str]:
@@ -103,6 +132,7 @@ def assumptions(answer: Answer) -> list[str]:
         found.append("The rows dropped for a missing value do not differ from the rest.")
     if filled(answer):
         found.append("Nobody whose outcome is missing had the event.")
+    found += _of_outcome(answer)
     if (frequency := settings.get("frequency")) is not None:
         found.append(f"Each row stands for as many separate people as its frequency ({frequency}) says.")
     if answer.wording.where:
@@ -115,6 +145,37 @@ def assumptions(answer: Answer) -> list[str]:
     if answer.estimand.monotonicity:
         found.append(f"The answer does not assume monotonicity: that {answer.estimand.monotonicity}.")
     return found
+
+
+def _of_outcome(answer: Answer) -> list[str]:
+    settings, estimand, told = answer.settings, answer.estimand, list[str]()
+    cells, is_timed = estimand.cells, settings.get("time") is not None
+    causes = ["the arm", *["what was received"] * (cells.receipts - 1)]
+    causes += ["the covariates"] * (cells.is_modelled and answer.adjusted)
+    given = " and ".join(filter(None, [", ".join(causes[:-1]), causes[-1]]))
+    if cells.filling:
+        what = "being censored" if is_timed else "whether an outcome is missing"
+        told.append(f"Given {given}, {what} says nothing of the outcome. The data cannot confirm this.")
+    if cells.is_modelled and answer.adjusted:
+        told.append("The fitted risks, and the fitted chances of being seen, are close to the true ones.")
+    if cells.lost and not cells.filling:
+        told.append(f"Nothing is assumed of the outcomes that are missing{' or censored' * is_timed}.")
+    if is_timed:
+        told.append(
+            "The question is whether the event came by the horizon, not whether it came sooner. Nothing "
+            "that rules the event out, such as death from another cause, was counted as censoring."
+        )
+    if cells.receipts == 2:
+        told += [
+            f"The assignment affects the outcome only through what was received ({settings['received']}).",
+            "Nobody would do the opposite of whichever arm they were assigned. The answer says nothing of "
+            "those who would get one arm regardless.",
+        ]
+    if estimand.vertices and len(estimand.restrictions) > 2 * cells.grades * (cells.receipts - 1):
+        told.append("The question's own assumption holds for every person. The data cannot confirm this.")
+    if estimand.vertices and answer.exact_test:
+        told.append("The outcome can have no value but those that occur in the data.")
+    return told
 
 
 def _guarantee(answer: Answer) -> list[str]:
@@ -141,7 +202,14 @@ def bound_rows(answer: Answer) -> list[list[str]]:
         return [title, span(own.lower, own.upper), span(*own.interval), span(*own.set_interval)]
 
     level = confidence(answer.level)
-    rows = [[answer.estimand.name.upper(), "Bounds", f"{level} interval", f"{level}, both bounds"]]
+    rows = [
+        [
+            "Question" if answer.estimand.vertices else answer.estimand.name.upper(),
+            "Bounds",
+            f"{level} interval",
+            f"{level}, both bounds",
+        ]
+    ]
     if answer.plain:
         rows.append(row("With covariates", answer.figures))
     title = "From adjusted risks alone" if answer.corrected else "Without covariates"
@@ -151,15 +219,21 @@ def bound_rows(answer: Answer) -> list[list[str]]:
     ]
 
 
+def tables(answer: Answer) -> list[list[list[str]]]:
+    return list(filter(None, [bound_rows(answer), comparison_rows(answer)]))
+
+
 def comparison_rows(answer: Answer) -> list[list[str]]:
+    if (effects := answer.effects) is None:
+        return []
     rows = [["For comparison", "Estimate", f"{confidence(answer.level)} interval"]]
     names = ["delta method", "efficient"][: 1 + answer.adjusted]
     for name, own in zip(names, (answer.monotone or {}).values(), strict=False):
         shown = f"{min(max(own['estimate'], 0), 1):.4f}", span(*own["interval"])
         refuted = own["interval"][1] == 0 and own["estimate"] < 0
         rows.append([f"Needs monotonicity ({name})", *(("refuted", "none") if refuted else shown)])
-    effects = answer.effects
     among = "" if effects["population"] == "everyone" else f" in the {effects['population']} arm"
+    among += ", as assigned" * (answer.estimand.cells.receipts - 1)
     for name in ("risk_ratio", "attributable_fraction", "average_effect"):
         estimate, interval = effects[name]["estimate"], effects[name]["interval"]
         shown = (
@@ -174,17 +248,17 @@ def methods(answer: Answer) -> str:
     settings, models, trained = answer.settings, answer.models, answer.diagnostics["rows"]["training"]
     units = "rows" if settings.get("frequency") is None else "people"
     among = f" with {answer.wording.where}" if answer.wording.where else ""
-    told = [
-        f"We bounded the {answer.estimand.title} from {answer.figures.n:,} {units}{among}, without assuming "
-        "monotonicity."
-    ]
+    free = ", without assuming monotonicity" * (not answer.estimand.vertices)
+    told = [f"We bounded the {answer.estimand.title} from {answer.figures.n:,} {units}{among}{free}."]
     if models:
         splits = f", averaged over {models.repeats} random splits" * (models.repeats > 1)
         sample = f" on a random sample of {trained:,} rows" * (trained < answer.figures.n)
         model = _LEARNERS.get(settings["learner"], settings["learner"])
         if models.calibrated:
             model += ", rescaled where held-out rows showed it to be miscalibrated"
-        elif settings["learner"] == "auto" and settings["propensity"] == "estimate":
+        elif settings["learner"] == "auto" and (
+            settings["propensity"] == "estimate" or answer.estimand.cells.is_modelled
+        ):
             blended = ", blended with spline, tree and neural-network models" * models.stacked
             model = f"logistic regression on them and on screened bends, steps and products{blended}"
         told.append(
@@ -204,6 +278,7 @@ def methods(answer: Answer) -> str:
         told.append(f"The propensity was {how}.")
     if filled(answer):
         told.append("Missing outcomes were counted as non-events.")
+    told += _methods_of_outcome(answer)
     if settings.get("strata"):
         told.append("The chance of treatment in each stratum was its treated share.")
     if settings.get("weights") is not None:
@@ -212,6 +287,24 @@ def methods(answer: Answer) -> str:
         told.append("Variances are cluster-robust, with a small-sample correction and t quantiles.")
     told.append(f"The {confidence(answer.level)} confidence interval {_interval(answer)}.")
     return " ".join([*told, f"Computations used jaxpn {settings['versions']['jaxpn']}."])
+
+
+def _methods_of_outcome(answer: Answer) -> list[str]:
+    cells, told = answer.estimand.cells, list[str]()
+    if answer.estimand.vertices:
+        told.append("They solve a linear program over the joint law of both potential outcomes.")
+    if cells.receipts == 2:
+        told.append(
+            "The assignment served as an instrument for what was received, so they concern compliers."
+        )
+    if cells.filling:
+        how = "Kaplan-Meier's" if cells.is_timed else "each arm's"
+        how = "the fitted" if cells.is_modelled and answer.adjusted else how
+        what = "staying uncensored" if cells.is_timed else "being seen"
+        told.append(f"Outcomes were weighted by one over {how} chance of {what}, with an augmenting term.")
+    elif cells.lost:
+        told.append("Unknown outcomes were given their worst case for each bound.")
+    return told
 
 
 def _interval(answer: Answer) -> str:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.betting import BettingTest, Rounds, Scores, at_fixed_stakes, fallback
-from jaxpn._inference.exact import ExactTest
+from jaxpn._inference.exact import ExactTest, ordered
 from jaxpn._inference.scores import Observed, arm_weights, cell_tables, chance_scores, picked, rules
 from jaxpn._steps import tiles
 from jaxpn._steps.prepare import weights_of
@@ -32,7 +33,15 @@ def heaviest(deal: Deal, early: Block, pieces: Pieces) -> Array:
 
 
 def bet(
-    deal: Deal, block: Block, models: Params, caps: Any, pieces: Pieces, *, learner: Any, capacity: int
+    deal: Deal,
+    block: Block,
+    models: Params,
+    caps: Any,
+    pieces: Pieces,
+    *,
+    learner: Any,
+    cells: Cells,
+    capacity: int,
 ) -> Rounds:
     """Of a block of rows, with `Given` chances in place of `models` if the learner runs on the host.
 
@@ -44,7 +53,7 @@ def bet(
     model, params = jnp.maximum(stage - 1, 0), jax.tree.map(lambda own: own[0], models)
     if isinstance(params, Given):
         fitted = of_own_fold(params.chances, model)
-    elif tiles.repays(learner := chained(learner, pieces.cells), len(x)):
+    elif tiles.repays(learner := chained(learner, cells), len(x)):
         fitted = tiles.predict_own(learner, params, block.v, model, len(deal.starts))
     else:
         fitted = of_own_fold(predict_each(learner, params, block.v), model)
@@ -75,9 +84,11 @@ def _scores(rows: Observed, rule: list[Array], pieces: Pieces) -> list[Array]:
     """Both sides' columns of `Rounds` but the last, on the scale of one arm's mean."""
     own_arm = jnp.where(rows.x > 0, rows.propensity, 1 - rows.propensity)
     terms = [own_arm * score for score in chance_scores(rows, pieces._replace(tilted=False, estimated=False))]
-    numerators, denominators = (picked(pieces.forms[:, :, part], terms, rule) for part in (0, 1))
+    numerators, denominators = (
+        picked(pieces.forms[:, :, part], terms, rule, pieces.is_wide) for part in (0, 1)
+    )
     shown = [(rows.x == arm) & (rows.cell == cell) for arm in (0, 1) for cell in range(pieces.cells)]
-    plain = picked(cell_tables(pieces)[:, :, 1].reshape(2, -1, len(shown)), shown, rule)
+    plain = picked(cell_tables(pieces)[:, :, 1].reshape(2, -1, len(shown)), shown, rule, pieces.is_wide)
     return [*numerators, *plain, *map(jnp.subtract, plain, denominators)]
 
 
@@ -94,5 +105,5 @@ def test_of(deal: Deal, sums: Rounds, pieces: Pieces) -> ExactTest:
     (_, pilot, _, rounds), rows = deal.spans, deal.edges[-1]
     scores = Scores.of(sums, pieces, pilot, (rounds / rows).astype(sums.reach.dtype))
     if len(deal.groups) > 1:
-        return at_fixed_stakes(scores, rounds, rows)
-    return BettingTest.of(scores, pilot, rounds)
+        return ordered(at_fixed_stakes(scores, rounds, rows), pieces)
+    return ordered(BettingTest.of(scores, pilot, rounds), pieces)

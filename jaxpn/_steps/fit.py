@@ -1,11 +1,13 @@
 """Fit a model for every fold of every split."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._runtime.hashing import key_of
 from jaxpn._steps.folds import assign, over_repeats, split_seeds
 from jaxpn._steps.records import Block, Models, Split
@@ -25,7 +27,7 @@ def fit(
     learner: Learner,
     folds: int,
     repeats: int,
-    cells: int,
+    cells: Cells,
     given: bool,
     estimated: bool,
     length: int | None = None,
@@ -42,6 +44,9 @@ def fit(
     )
     frequency = None if block.frequency is None else jnp.asarray(block.frequency, np.float32)
     weight = weight if frequency is None else weight.astype(np.float32) * frequency
+    if cells.filling == "curve":
+        weight = weight.astype(np.float32) * block.follow.seen.astype(np.float32)
+    exits = jnp.stack(block.follow[2:], 1, dtype=np.float32) if cells.filling == "hazards" else None
 
     def one_split(seed: Array) -> tuple[Models, Array | None]:
         if isinstance(split, Deal):
@@ -52,11 +57,14 @@ def fit(
         weights = jnp.where(is_hidden(fold[None], jnp.arange(folds)[:, None]), 0, weight[None])
         rows = Rows(block.v, x, y, weight, rank, frequency, length, start)
         each = partial(fit_each, key=key_of(seed), weights=weights)
-        if estimated and isinstance(of_outcome, Screened):
-            outcome, treatment = each(of_outcome.jointly(), rows=rows)
-        else:
-            outcome = None if given else each(of_outcome, rows=rows)
-            treatment = each(learner, rows=as_treatment(rows)) if estimated else None
+        outcome = treatment = None
+        if estimated and isinstance(learner, Screened):
+            heights = y if cells.is_one_risk else jnp.asarray(cells.heights, np.float32)[y.astype(np.int32)]
+            outcome, treatment = each(learner.jointly(), rows=replace(rows, y=heights))
+        elif estimated:
+            treatment = each(learner, rows=as_treatment(rows))
+        if not given and (outcome is None or not cells.is_one_risk):
+            outcome = each(of_outcome, rows=replace(rows, _exits=exits))
         return Models(None if given else outcome, treatment), fold if repeats == 1 else None
 
     seeds = split_seeds(split, repeats)

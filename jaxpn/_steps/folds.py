@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._runtime.hashing import mix, seed_of, shuffle
 from jaxpn._runtime.settings import on_cpu
 from jaxpn._steps.records import Block, Split
@@ -28,13 +29,15 @@ def assign(seed: Array, split: Split, unit: Array, label: Array, folds: int) -> 
     return jnp.where(split.given, label, jax.lax.rem(position, count)), jax.lax.div(position, count)
 
 
-def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: int) -> Array:
+def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: Cells) -> Array:
     """The weight in each (repeat, fold, arm, cell)."""
-    cell = cells * block.x.astype(jnp.int32) + block.y.astype(jnp.int32)
+    cell = cells.size * block.x.astype(jnp.int32) + block.y.astype(jnp.int32)
 
     def one_split(seed: Array) -> Array:
-        place = 2 * cells * assign(seed, split, block.unit, block.label, folds)[0] + cell
-        return jax.ops.segment_sum(block.mass.astype(float), place, 2 * cells * folds).reshape(folds, 2, -1)
+        place = 2 * cells.size * assign(seed, split, block.unit, block.label, folds)[0] + cell
+        return jax.ops.segment_sum(block.mass.astype(float), place, 2 * cells.size * folds).reshape(
+            folds, 2, -1
+        )
 
     return jax.lax.map(one_split, split_seeds(split, repeats))
 

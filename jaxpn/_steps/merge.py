@@ -15,7 +15,7 @@ from jaxpn._steps.records import Block, Plan, Scored
 
 class Merged(NamedTuple):
     sums: Sums
-    clipped: Any  # (repeat,)
+    clipped: Any  # (repeat, 2)
     totals: Any = None  # (repeat, column, cluster)
     membership: Any = None  # (repeat, fold, cluster)
     mass: Any = None  # (arm, cluster)
@@ -24,10 +24,10 @@ class Merged(NamedTuple):
 def nothing(plan: Plan, pieces: Pieces, clusters: int | None) -> Merged:
     sums = no_sums(pieces, plan.repeats, plan.summed_folds, plan.uneven, plan.method == "wald")
     if clusters is None:
-        return Merged(sums, np.zeros(plan.repeats))
+        return Merged(sums, np.zeros((plan.repeats, 2)))
     repeats, folds, width = sums.total.shape
     totals, membership = np.zeros((repeats, width, clusters)), np.zeros((repeats, folds, clusters), bool)
-    return Merged(sums, np.zeros(repeats), totals, membership, np.zeros((2, clusters)))
+    return Merged(sums, np.zeros((repeats, 2)), totals, membership, np.zeros((2, clusters)))
 
 
 def merge(merged: Merged, block: Block, scored: Scored) -> Merged:

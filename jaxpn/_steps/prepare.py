@@ -1,14 +1,16 @@
 """Set a run up: its plan, the numbers of its rows, and what follows from the arms' totals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.scores import arm_weights
 from jaxpn._steps.records import Nuisance, Plan, Split
 from jaxpn.learners._base import Learner
-from jaxpn.learners._choice import for_observational
+from jaxpn.learners._choice import Auto, for_observational
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
 
@@ -39,9 +41,14 @@ def estimator(method: str) -> str:
 
 def plan(learner: Learner, trained: int, width: int, asked: Plan) -> Plan:
     """What was `asked`, once it is known that the fit has `trained` people and `width` columns."""
+    if asked.cells != Cells():  # Algorithm 1 is for a binary outcome that is always seen
+        asked = asked._replace(method="score")
+    if not width and asked.cells.filling == "hazards":
+        asked = asked._replace(cells=replace(asked.cells, filling="curve"))
     if not width or (asked.given and not asked.estimated):
         return asked._replace(method=asked.method if asked.given else "score", repeats=1, estimated=False)
-    learner = for_observational(learner, trained, width) if asked.estimated else learner
+    if asked.estimated or (asked.cells.is_modelled and isinstance(learner, Auto)):
+        learner = for_observational(learner, trained, width)
     return asked._replace(learner=learner, repeats=1 if asked.given else asked.repeats)
 
 
@@ -100,6 +107,11 @@ def split(key: Any, sizes: Any, given: bool = False) -> Split:
     """Of units in strata of these sizes."""
     xp = sizes.__array_namespace__()
     return Split(key, xp.cumsum(xp.concatenate([0 * sizes[:1], sizes])).astype(np.int32), np.bool_(given))
+
+
+def least_seen(people: Any, unknown: Any) -> Any:
+    """For each arm, by the rule that clips a propensity."""
+    return np.maximum(_CLIP, (people - unknown) ** -0.5) * (1 - unknown / people)
 
 
 def nuisance(

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.sums import Sums
 from jaxpn.learners._base import Learner, Params
@@ -14,7 +15,7 @@ class Plan(NamedTuple):
     method: str  # of the sums, which need no folds without a rule
     folds: int
     repeats: int
-    cells: int
+    cells: Cells
     given: bool  # the outcome's chances
     estimated: bool  # the propensity
     uneven: bool  # rows of one arm differ in weight
@@ -44,6 +45,16 @@ class Split(NamedTuple):
     given: Any  # rows carry their own fold labels
 
 
+class Follow(NamedTuple):
+    """What each row's arm says of its time under observation."""
+
+    seen: Any  # one over the chance of staying uncensored for so long; 0 if it did not
+    outcome: Any  # a stand-in for the event, whose mean is Kaplan-Meier's risk
+    period: Any  # in which it left; one past the last if it stayed to the horizon
+    censoring: Any  # the share of that period's hazard of censoring that it went through
+    hazard: Any  # and of the event
+
+
 class Block(NamedTuple):
     """Rows, as NumPy or JAX arrays. Padding has weight zero."""
 
@@ -57,6 +68,7 @@ class Block(NamedTuple):
     plain_chances: Any = None  # in place of `Nuisance.chances`, if they differ by stratum
     group: Any = None  # the subgroup's number, or -1; for checks on the host
     frequency: Any = None  # the people that a row stands for, if not one
+    follow: Any = None  # its `Follow`, if some were censored
 
     @property
     def mass(self) -> Any:
@@ -79,12 +91,14 @@ class Nuisance(NamedTuple):
     varies: Any  # use `Block.propensity` instead
     chances: Any  # (2 (K - 1),) the constant chances of the scores without covariates
     clip: Any  # (2,) limits on a fitted propensity
+    least_seen: Any = None  # (2,) each arm's limit on a fitted chance that the outcome is seen
+    midpoints: Any = None  # (arm, receipt, period) `Follow.hazard`, on average over the censored
 
 
 class Scored(NamedTuple):
     sums: Sums  # a leading axis of repeats
-    clipped: Any  # (repeat,) rows whose fitted propensity was clipped
-    risks: Any  # (2 or 3, n) control risk, treated risk and a fitted propensity; mean over repeats
+    clipped: Any  # (repeat, 2) rows whose fitted propensity was clipped, and whose chance of being seen
+    risks: Any  # (kind, n) both risks, any fitted propensity, and any `Observed.seen`; mean over repeats
     rule_shares: Any  # (2, n) the share of repeats that take each side's first piece
     scores: Any  # (repeat, column, n), for summing within clusters
     folds: Any  # (repeat, n), likewise

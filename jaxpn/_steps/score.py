@@ -1,5 +1,6 @@
 """Score each row with the model that never saw it, and sum the scores."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._estimands.cells import Cells
 from jaxpn._inference.scores import Observed, rules
 from jaxpn._inference.sums import Sums, cell_sums, counted, fold_sums, plug_in_sums, score_columns
 from jaxpn._steps import tiles
+from jaxpn._steps.filling import observe
 from jaxpn._steps.folds import assign, over_repeats, split_seeds
 from jaxpn._steps.records import Block, Models, Nuisance, Plan, Scored, Split
 from jaxpn.learners._base import Learner, Params, is_traceable, predict_each
 from jaxpn.learners._chain import chained
 
-STATIC = ("learner", "folds", "method", "uneven")
+STATIC = ("learner", "folds", "cells", "method", "uneven")
 _SELECTED_FOLDS = 10  # up to here, choosing among the folds is quicker than a gather
 
 
@@ -61,6 +64,7 @@ def score(
     *,
     learner: Any,
     folds: int,
+    cells: Cells,
     method: str,
     uneven: bool,
     clustered: bool,
@@ -85,23 +89,33 @@ def score(
             return tiles.predict_own(learner, params, block.v, fold, folds)[None]
         return predict_each(learner, params, block.v)
 
+    def people(rows: Array | None) -> Array:
+        if rows is None:
+            return jnp.zeros((), dtype)
+        return counted([(rows & (weight > 0)).astype(dtype)], frequency)[0].sum()
+
     def one_split(inputs: tuple[Any, Models, Array]) -> Scored:
         seed, models, fold_rate = inputs
         fold = block.label if split is None else assign(seed, split, block.unit, block.label, folds)[0]
-        by_fold = predict(chained(learner, pieces.cells), models.outcome, fold)
-        chances = list(of_own_fold(by_fold, fold).astype(dtype))
-        arms = chances[: pieces.cells - 1], chances[pieces.cells - 1 :]
-        risks = [sum(event * own for event, own in zip(pieces.events, arm, strict=True)) for arm in arms]
+        by_fold = predict(chained(learner, cells), models.outcome, fold)
+        fitted, extra = list(of_own_fold(by_fold, fold).astype(dtype)), []
         if models.treatment is None:
             propensity = jnp.where(nuisance.varies, known, of_own_fold(fold_rate[:, None, None], fold)[0])
-            crude = nuisance.chances if block.plain_chances is None else block.plain_chances.T
-            plain = Observed(x, y, list(crude), jnp.where(nuisance.varies, known, nuisance.sample_rate))
-            rows, clipped = Observed(x, y, chances, propensity), jnp.zeros((), dtype)
         else:
-            risks.append(of_own_fold(predict(learner, models.treatment, fold), fold)[0].astype(dtype))
-            propensity = jnp.clip(risks[2], *nuisance.clip)
-            rows = plain = Observed(x, y, chances, propensity)  # crude chances would be confounded
-            clipped = counted([((risks[2] != propensity) & (weight > 0)).astype(dtype)], frequency)[0].sum()
+            extra.append(of_own_fold(predict(learner, models.treatment, fold), fold)[0].astype(dtype))
+            propensity = jnp.clip(extra[0], *nuisance.clip)
+        crude = list(nuisance.chances if block.plain_chances is None else block.plain_chances.T)
+        seeing = partial(observe, cells, x, y, block.follow, crude, nuisance)
+        rows, is_hidden = seeing(fitted, propensity)
+        if models.treatment is not None or (models.outcome is not None and cells.is_modelled):
+            plain = rows  # crude chances would be biased
+        else:
+            plain = seeing(crude, jnp.where(nuisance.varies, known, nuisance.sample_rate))[0]
+        chances, (base, *slopes) = rows.chances, pieces.events
+        arms = chances[: pieces.cells - 1], chances[pieces.cells - 1 :]
+        risks = [base + sum(event * own for event, own in zip(slopes, arm, strict=True)) for arm in arms]
+        risks += extra + ([] if rows.seen is None else [rows.seen])
+        clipped = people(extra[0] != propensity if extra else None), people(is_hidden)
 
         rule = rules(chances, pieces)
         scores = [weight * column for column in score_columns(rows, plain, rule, pieces)]
@@ -114,10 +128,10 @@ def score(
                 return plug_in_sums(Observed(x, y, list(own.astype(dtype)), propensity), mass, pieces)
 
             plug_in = jax.vmap(in_training)(jnp.broadcast_to(by_fold, (folds, len(chances), len(x))), member)
-        cells = cell_sums(rows, rule, weight, pieces, uneven, frequency)
+        by_cell = cell_sums(rows, rule, weight, pieces, uneven, frequency)
         return Scored(
-            Sums(*fold_sums(scores, member, frequency), cells, plug_in),
-            clipped,
+            Sums(*fold_sums(scores, member, frequency), by_cell, plug_in),
+            jnp.stack(clipped),
             jnp.stack(risks),
             jnp.stack([piece == 0 for piece in rule]),
             *((jnp.stack(counted(scores, frequency)), fold) if clustered else (None, None)),

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpn._errors import InputError
+from jaxpn._estimands.question import Question
 from jaxpn._runtime.settings import running
 from jaxpn.influence import _probes
 from jaxpn.influence._blind_spots import EXPLANATIONS, BlindSpot
 from jaxpn.influence._compile import Functional
 from jaxpn.influence._confirm import FAVOURABLE, confirm
 from jaxpn.influence._derive import JUMP_TOLERANCE, Derivative
+from jaxpn.influence._joint import is_result
+from jaxpn.influence._laws import generator
 from jaxpn.influence._models import Model, is_randomized, project, require_in_model
 from jaxpn.influence._report import Report, Row
 from jaxpn.influence._tables import as_floats, as_law, first_atom, is_vxy
+
+if TYPE_CHECKING:
+    from jaxpn._answers.result import Result
 
 # Finite differences resolve far less than autodiff does.
 _ONE_SIDED_TOLERANCE = 1e-4
@@ -28,9 +34,9 @@ _ORDER_SHORTFALL = 0.3
 
 
 def check(
-    functional: Functional,
-    candidate: Callable[[jax.Array], Any],
-    prob: ArrayLike,
+    functional: "Functional | Result | Question",
+    candidate: Callable[[jax.Array], Any] | None = None,
+    prob: ArrayLike | None = None,
     *,
     model: Model = "nonparametric",
     tolerance: float = 1e-9,
@@ -43,12 +49,23 @@ def check(
     "known". Errors are relative to the true function's standard deviation, or to its size at the atom
     where that is larger; `tolerance` applies to the rows that are exact.
 
+    Given a result of `jaxpn.estimate` alone, or a question and a (v, x, y) table `prob`, it checks the bounds
+    and the scores that jaxpn derived for it.
+
     >>> z = np.array([0.0, 1.0, 4.0])
     >>> def mean(prob):
     ...     return (prob * z).sum()
     >>> check(mean, lambda prob: z - mean(prob), [0.5, 0.25, 0.25]).verdict
     'correct'
     """
+    if isinstance(functional, Question) or is_result(functional):
+        from jaxpn.influence._answer import check_answer  # on demand, since it loads the learners
+
+        if candidate is not None:
+            raise InputError("jaxpn derives the scores of a result or a question itself. Give no candidate.")
+        return check_answer(functional, prob, seed)
+    if candidate is None or prob is None:
+        raise InputError("check() needs the functional, a candidate for its influence function, and a table.")
     law = as_law(prob)
     require_in_model(law, model)
     if not isinstance(tolerance, Real) or not 0 < tolerance < np.inf:
@@ -84,12 +101,6 @@ def check(
     if verdict in FAVOURABLE and blind_spot != "hidden":
         report = confirm(report, derivative, claim, model, tolerance, rng)
     return report if blind_spot is None else _flagged(report, blind_spot)
-
-
-def generator(seed: int) -> np.random.Generator:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
-    return np.random.default_rng(seed)
 
 
 def _on_tables(candidate: Callable[[jax.Array], Any], shape: tuple[int, ...]) -> _probes.Candidate:

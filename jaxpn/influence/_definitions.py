@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
+from jaxpn._estimands.cells import Cells
 from jaxpn.influence._tables import parts, quadrature, table
 
 
-class Question(NamedTuple):
+class Tables(NamedTuple):
     """An estimand as arrays, so that one compilation serves all of one shape."""
 
     tables: Any  # (numerator or denominator, side, piece, arm, cell)
@@ -27,12 +28,28 @@ class Design(NamedTuple):
     subgroup: Any  # (m,) of 0 and 1
 
 
-def bounds(sampled: Array, question: Question, design: Design) -> dict[str, Array]:
+def asked(chances: Array, cells: Cells) -> Array:
+    """The chances of the outcomes themselves, from those of what is seen of them."""
+    if cells.filling is None:
+        return chances
+    parts = chances.reshape(*chances.shape[:-1], cells.receipts, -1)
+    outcomes = parts[..., :-1]
+    if cells.is_timed:  # the product-limit formula; events are the even exits
+        at_risk = parts.sum(-1, keepdims=True) - parts.cumsum(-1) + parts
+        free = (1 - outcomes / at_risk[..., :-1])[..., ::2].prod(-1)
+        outcomes = jnp.stack([free, 1 - free], axis=-1)
+    return (outcomes * (parts.sum(-1) / outcomes.sum(-1))[..., None]).reshape(*chances.shape[:-1], -1)
+
+
+def bounds(sampled: Array, question: Tables, design: Design, cells: Cells) -> dict[str, Array]:
     """Each quantity that `estimate` reports, as a functional of the law that rows are sampled from."""
     weighted = sampled * design.sampling_weight
     prob = weighted / weighted.sum()
     arms = prob.sum(2)
-    chances, assigned = prob / arms[..., None], jnp.stack([1 - design.propensity, design.propensity], axis=1)
+    chances, assigned = (
+        asked(prob / arms[..., None], cells),
+        jnp.stack([1 - design.propensity, design.propensity], axis=1),
+    )
     tilt = design.subgroup * jnp.where(design.known, assigned @ question.arms, 1)
     people = tilt * jnp.where(design.estimated, arms @ question.arms, arms.sum(1))
     numerators, denominators = jnp.einsum("tsjxk,vxk->tsjv", question.tables, chances)
@@ -46,8 +63,8 @@ def bounds(sampled: Array, question: Question, design: Design) -> dict[str, Arra
         )
 
     # Without modelling the chances, the assignment must be known.
-    rates = ((tilt[:, None] / assigned)[..., None] * prob).sum(0)
-    overall = jnp.where(design.estimated, jnp.tensordot(people, chances, 1), rates)
+    rates = asked(((tilt[:, None] / assigned)[..., None] * prob).sum(0), cells)
+    overall = jnp.where(design.estimated | cells.is_modelled, jnp.tensordot(people, chances, 1), rates)
     each = jnp.divide(*(question.tables * overall / overall.sum(1, keepdims=True)).sum((3, 4)))
     corners = question.tables[0, :, :, 0, :, None] + question.tables[0, :, :, 1, None]
     plain = jnp.where(corners.any((2, 3)), each, -jnp.inf)  # a piece that is always zero is left to clipping

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
+from numbers import Integral
 
 import numpy as np
 
+from jaxpn._errors import InputError
 from jaxpn.influence._models import Model
 from jaxpn.influence._tables import is_vxy
 
@@ -33,6 +35,12 @@ class Path:
 
     def alone(self, name: str) -> "Path":
         return replace(self, shifts={name: self.shifts[name]})
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
+    return np.random.default_rng(seed)
 
 
 def tilt(prob: np.ndarray, strata: np.ndarray, arms: np.ndarray, outcomes: np.ndarray) -> np.ndarray:

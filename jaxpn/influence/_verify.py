@@ -1,30 +1,36 @@
 """`jaxpn verify`: the production scores against autodiff of the definitions, on many seeded laws."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._cohort.follow_up import MOST_PERIODS
 from jaxpn._combined import terms
 from jaxpn._errors import InputError
 from jaxpn._estimands.causation import MEASURES, Causation
+from jaxpn._estimands.cells import Cells
+from jaxpn._estimands.designs import observed_as
 from jaxpn._estimands.estimand import Estimand, Pieces
+from jaxpn._estimands.graded import GRADED
+from jaxpn._estimands.question import Question, estimand_of
 from jaxpn._inference import bounds, scores, sums
 from jaxpn._report.text import columns
 from jaxpn._runtime.settings import running
 from jaxpn._steps import prepare
 from jaxpn.influence import _definitions
-from jaxpn.influence._check import generator
-from jaxpn.influence._definitions import Design, Question
+from jaxpn.influence._definitions import Design, Tables
 from jaxpn.influence._joint import frechet, joint_law
+from jaxpn.influence._laws import generator
 from jaxpn.influence._models import Model, project
 from jaxpn.influence._report import finite_or_none
+from jaxpn.influence._unseen import Seeing, along_the_model, timed_chances
 
 TOLERANCE = 1e-10
 _STRATA = 6
@@ -101,7 +107,7 @@ class Verification:
         return (
             f"{'Passed' if self.passed else 'Failed'}: {passes} of {len(self.comparisons)} checks agree with "
             f"the definitions to {TOLERANCE:g}.\nThey cover {len({row.measure for row in self.comparisons})} "
-            f"measures on {self.laws} random laws for each design (seed {self.seed}), and the paper's "
+            f"estimands on {self.laws} random laws for each design (seed {self.seed}), and the paper's "
             f"design.\n\n{columns(cells)}"
         )
 
@@ -121,22 +127,45 @@ class _Study(NamedTuple):
         return mass / mass.sum(_ATOM_AXES, keepdims=True)
 
 
-def verify(laws: int = 200, seed: int = 0, estimands: Iterable[Estimand] = MEASURES.values()) -> Verification:
+def verify(laws: int = 200, seed: int = 0, estimands: Iterable[Estimand] | None = None) -> Verification:
     """Check every influence function that jaxpn uses, on `laws` random laws for each design."""
     if not isinstance(laws, Integral) or laws < 1:
         raise InputError(f"laws must be a whole number of at least 1, such as 200, not {laws!r}.")
     rng = generator(seed)
     comparisons: list[Comparison] = []
     with running():
-        for estimand in estimands:
-            for study in _studies(laws, len(estimand.events), rng):
+        for estimand in estimands or _every_estimand():
+            for study in _studies(laws, estimand.cells, rng):
                 comparisons += _check_scores(study, estimand)
-            if isinstance(estimand, Causation):
+            if _is_plain(estimand):
                 comparisons += _check_combined(laws, rng, estimand)
     return Verification(int(laws), int(seed), tuple(comparisons))
 
 
-def _studies(laws: int, cells: int, rng: np.random.Generator) -> Iterator[_Study]:
+def _is_plain(estimand: Estimand) -> TypeGuard[Causation]:
+    return isinstance(estimand, Causation) and estimand.cells == Cells()
+
+
+def _every_estimand() -> list[Estimand]:
+    """The five measures; and for each other kind of score, an estimand that has it."""
+    payoff = Question(lambda y0, y1: max(y1 - y0, 0), assume=lambda y0, y1: y1 >= y0 - 1, name="a question")
+    raised, lowered = (own.estimand(np.array([False, True, True, False])) for own in GRADED.values())
+    designs = {
+        "missing bounded": (MEASURES["pn"], Cells(lost=True)),
+        "missing weighted": (raised, Cells(4, lost=True, filling="chance")),
+        "by a horizon": (MEASURES["pn"], Cells(filling="curve")),
+        "among compliers": (MEASURES["pn"], Cells(receipts=2)),
+        "among compliers, missing weighted": (MEASURES["ps"], Cells(2, 2, True, "chance")),
+        "among compliers, censoring weighted": (
+            MEASURES["preventable"],
+            Cells(2, 2, False, "hazards", MOST_PERIODS),
+        ),
+    }
+    observed = (replace(observed_as(*own), name=f"{own[0].name}, {words}") for words, own in designs.items())
+    return [*MEASURES.values(), raised, lowered, estimand_of(payoff, range(4)).derived(), *observed]
+
+
+def _studies(laws: int, cells: Cells, rng: np.random.Generator) -> Iterator[_Study]:
     def unweighted(setting: str, assignment: str, prob: np.ndarray) -> _Study:
         return _Study(setting, assignment, prob, np.ones(prob.shape), np.ones(prob.shape[:2]))
 
@@ -146,16 +175,26 @@ def _studies(laws: int, cells: int, rng: np.random.Generator) -> Iterator[_Study
         yield plain
         yield plain._replace(setting="weights", sampling_weight=rng.uniform(0.5, 2, plain.prob.shape))
         yield plain._replace(setting="subgroup", subgroup=members.astype(float))
-    if cells == 2:
+    if cells.filling == "curve":
+        prob = _laws(laws, cells, "randomized", rng).sum(1, keepdims=True)
+        yield unweighted("no covariates", "randomized", prob)
+    if cells == Cells():
         yield unweighted("paper's design", "randomized", _definitions.paper_design(_PAPER_NODES)[None])
 
 
-def _laws(laws: int, cells: int, assignment: str, rng: np.random.Generator) -> np.ndarray:
+def _laws(laws: int, cells: Cells, assignment: str, rng: np.random.Generator) -> np.ndarray:
     # The tolerance is absolute, so no chance is small enough for its reciprocal to magnify rounding past it.
-    weights, chances = (
-        rng.uniform(0.3, 1, (laws, _STRATA, 1, 1)),
-        rng.uniform(0.1, 1, (laws, _STRATA, 2, cells)),
-    )
+    weights, shape = rng.uniform(0.3, 1, (laws, _STRATA, 1, 1)), (laws, _STRATA, 2, cells.receipts)
+    chances = rng.uniform(0.1, 1, (*shape, cells.each))
+    if cells.is_timed:
+        # About as many leave at each time, so that each has a period to itself.
+        events, censorings = rng.uniform(0.08, 0.16, (2, *shape, MOST_PERIODS)) * 1.4 ** np.arange(
+            MOST_PERIODS
+        )
+        chances = np.asarray(timed_chances(events, censorings if cells.is_modelled else censorings[:, :1]))
+    if cells.receipts == 2:  # most comply
+        chances = chances * (1 + rng.uniform(10, 15, (laws, _STRATA, 1, 1, 1)) * np.eye(2)[..., None])
+    chances = chances.reshape(laws, _STRATA, 2, -1)
     treated = rng.uniform(0.15, 0.85, (laws, 1 if assignment == "randomized" else _STRATA, 1, 1))
     arms = np.concatenate([1 - treated, treated], axis=2)
     return weights / weights.sum(1, keepdims=True) * arms * chances / chances.sum(3, keepdims=True)
@@ -169,22 +208,24 @@ def _check_scores(study: _Study, estimand: Estimand) -> Iterator[Comparison]:
         arms[..., 1] / arms.sum(2),
     )
     design = Design(known, estimated, propensity, study.sampling_weight, study.subgroup)
-    question = Question(estimand.tables, np.array([estimand.arm != 1, estimand.arm != 0], float))
-    values, influences = jax.device_get(_autodiff(study.sampled, question, design))
-    found = jax.device_get(
-        _production(study.prob, study.sampled, design, estimand.pieces(known or estimated, estimated))
-    )
+    question = Tables(estimand.tables, np.array([estimand.arm != 1, estimand.arm != 0], float))
+    seeing = Seeing.of(estimand.cells, study.prob * study.subgroup[..., None, None])
+    values, influences = jax.device_get(_autodiff(study.sampled, question, design, Seeing(estimand.cells)))
+    pieces = estimand.pieces(known or estimated, estimated)
+    found = jax.device_get(_production(study.prob, study.sampled, design, pieces, seeing))
     errors = {}
     for name, value, influence in zip(_TITLES, *(np.moveaxis(own, 1, 0) for own in found), strict=True):
         gaps = [value - values[name], influence - influences[name]]
         # Weighted sampling changes the tangent space, and the plain scores do not claim efficiency.
-        if study.setting != "weights" and not name.startswith("plain"):
+        if estimand.cells.filling == "curve" and study.prob.shape[1] > 1:  # nor does one curve for all strata
+            gaps[1] = along_the_model(gaps[1] / study.sampling_weight, study.prob)
+        elif study.setting != "weights" and not name.startswith("plain"):
             gaps.append(influence - project(influence, study.prob, _MODELS[assignment]))
         errors[_TITLES[name]] = _largest([_largest(gap) for gap in gaps])
     if study.setting in ("random laws", "paper's design"):
-        if isinstance(estimand, Causation):
+        if _is_plain(estimand):
             errors["bounds are attained"] = _sharpness_error(study.prob, estimand, values)
-        if estimand.name in _definitions.PRINTED and assignment == "randomized":
+        if _is_plain(estimand) and estimand.name in _definitions.PRINTED and assignment == "randomized":
             title, printed = _definitions.PRINTED[estimand.name]
             derived = np.stack([influences["lower"], influences["upper"]], axis=1)
             errors[title] = _largest(np.array(list(map(printed, study.prob))) - derived)
@@ -192,22 +233,20 @@ def _check_scores(study: _Study, estimand: Estimand) -> Iterator[Comparison]:
 
 
 @jax.jit
-@partial(jax.vmap, in_axes=(0, 0, Design(None, None, 0, 0, 0), None))
-def _production(prob: Array, sampled: Array, design: Design, pieces: Pieces) -> tuple[Array, Array]:
+@partial(jax.vmap, in_axes=(0, 0, Design(None, None, 0, 0, 0), None, 0))
+def _production(
+    prob: Array, sampled: Array, design: Design, pieces: Pieces, seeing: Seeing
+) -> tuple[Array, Array]:
     """The limits and influence functions of `_TITLES`, from the functions that the steps run on each atom."""
-    stratum, x, cell = np.indices(prob.shape).reshape(3, -1)
+    stratum, x, _ = np.indices(prob.shape).reshape(3, -1)
     weight, propensity = (
         (design.sampling_weight.ravel() * design.subgroup[stratum]),
         design.propensity[stratum],
     )
-    chances = list(jax.vmap(prepare.arm_chances)(prob)[stratum].T)
     mass = sampled.ravel() * weight * prepare.standardized(x, propensity, pieces)
-    crude = prepare.arm_chances(prepare.cell_totals(x, cell, mass, pieces.cells))
-    rows = scores.Observed(jnp.asarray(x), jnp.asarray(cell, float), chances, propensity)
-    plain = rows._replace(
-        chances=[jnp.where(design.estimated, *pair) for pair in zip(chances, crude, strict=True)]
-    )
-    scored = weight * jnp.stack(sums.score_columns(rows, plain, scores.rules(chances, pieces), pieces))
+    rows, crude = seeing.rows(prob, mass, propensity)
+    plain = jax.tree.map(partial(jnp.where, design.estimated), rows, crude)
+    scored = weight * jnp.stack(sums.score_columns(rows, plain, scores.rules(rows.chances, pieces), pieces))
     terms, mean = bounds.Terms.of(pieces), scored @ sampled.ravel()
     each = jnp.concatenate(
         [terms.ruled, terms.fitted[0, :1], bounds.best_piece(terms.plain, mean, pieces)[1]]
@@ -219,12 +258,13 @@ def _production(prob: Array, sampled: Array, design: Design, pieces: Pieces) -> 
 
 
 @jax.jit
-@partial(jax.vmap, in_axes=(0, None, Design(None, None, 0, 0, 0)))
-def _autodiff(prob: Array, question: Question, design: Design) -> tuple[dict[str, Array], dict[str, Array]]:
-    gradients = jax.jacrev(_definitions.bounds)(prob, question, design)
-    return _definitions.bounds(prob, question, design), {
-        name: gradient - (prob * gradient).sum() for name, gradient in gradients.items()
-    }
+@partial(jax.vmap, in_axes=(0, None, Design(None, None, 0, 0, 0), None))
+def _autodiff(
+    prob: Array, question: Tables, design: Design, seeing: Seeing
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    bounds = partial(_definitions.bounds, question=question, design=design, cells=seeing.cells)
+    gradients = jax.jacrev(bounds)(prob)
+    return bounds(prob), {name: gradient - (prob * gradient).sum() for name, gradient in gradients.items()}
 
 
 def _sharpness_error(probs: np.ndarray, estimand: Causation, values: dict[str, np.ndarray]) -> float:

@@ -47,6 +47,7 @@ class Rows:
     # A shard holds a window on so many padded rows, from `_start` on. Others' rows in it have weight zero.
     _length: int | None = dataclasses.field(default=None, metadata={"static": True})
     _start: Array | None = None
+    _exits: Array | None = None  # (n, 3) the last fields of `Follow`, for a chain of hazards
 
 
 @runtime_checkable

@@ -79,7 +79,7 @@ def test_pieces_that_are_not_sharp_fail():
 
 def test_a_nan_in_the_combined_tables_fails_and_stays_json(monkeypatch):
     monkeypatch.setattr(terms.Rate, "influence", lambda self, counts: np.full(counts.shape, np.nan))
-    verification = verify(LAWS)
+    verification = verify(LAWS, estimands=MEASURES.values())
     assert failed(verification, "design") == {"combined tables"}
     assert json.loads(json.dumps(verification.to_dict(), allow_nan=False))["largest_error"] is None
 

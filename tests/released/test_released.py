@@ -1,5 +1,6 @@
 """What a program or a file made with release 41456f6 relies on."""
 
+import inspect
 import json
 import shutil
 from pathlib import Path
@@ -15,7 +16,8 @@ HERE = Path(__file__).parent
 
 def lost(old, new, path=""):
     if not isinstance(old, dict):
-        return [] if old == new else [f"{path}: {old} became {new}"]
+        gained_default = isinstance(old, list) and old == [new[0], str(inspect.Parameter.empty)]
+        return [] if old == new or gained_default else [f"{path}: {old} became {new}"]
     gone = [f"{path}.{name} is gone" for name in old if name not in new]
     return gone + [
         text for name in old if name in new for text in lost(old[name], new[name], f"{path}.{name}")

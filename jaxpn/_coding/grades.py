@@ -1,0 +1,124 @@
+"""An outcome of several values, in one column or more."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpn._coding import doubts
+from jaxpn._coding.coding import MISSING, Coding, by_value
+from jaxpn._coding.matching import Observed
+from jaxpn._errors import InputError
+from jaxpn._table.spelling import Value, flag, fold, key, listing, order, quote
+from jaxpn._table.table import Table
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One column's values, from the lowest up. With a `rule`, they are its 0 and 1."""
+
+    observed: Observed
+    values: tuple[Value, ...]
+    rule: Coding | None = None
+    is_ordered: bool = True
+
+    @classmethod
+    def of(cls, observed: Observed) -> "Scale":
+        """Texts go in the order that the source declares, or by the numbers that they start with."""
+        observed.refuse_strays(set())
+        ranks: dict[str, float] = {fold(text): rank for rank, text in enumerate(observed.counts["order"])}
+        spelled = {value: fold(observed.spell(value)) for value in observed.rows}
+        if not set(spelled.values()) <= set(ranks):
+            starts = {text: re.match(r"-?\d+(\.\d+)?", text) for text in spelled.values()}
+            ranks = {text: float(start[0]) for text, start in starts.items() if start}
+        if len({ranks[text] for text in spelled.values() if text in ranks}) == len(spelled) and (
+            observed.words or observed.counts["order"]
+        ):
+            return cls(observed, tuple(sorted(spelled, key=lambda value: ranks[spelled[value]])))
+        return cls(observed, tuple(sorted(observed.rows, key=order)), is_ordered=not observed.words)
+
+    def require_order(self, measure: str) -> None:
+        if not self.is_ordered:
+            raise InputError(
+                f"measure={measure!r} needs grades in an order, but {quote(self.observed.name)} holds text "
+                f"in none: {self.observed.inventory()}. Code them as numbers, or make it an ordered category."
+            )
+
+    def beyond(self, step: int) -> Coding:
+        """1 for all but the lowest value; or, with a step of -1, but the highest."""
+        first, *others = self._members()[::step]
+        return by_value(self.observed, set().union(*others), first)
+
+    def holding(self, event: Coding) -> np.ndarray:
+        """A mask of the values that have the event."""
+        return np.array([any(event.code(value) == 1 for value in own) for own in self._members()])
+
+    def _members(self) -> list[set[Value]]:
+        if self.rule:
+            return [set(self.rule.counted(bit) or self.observed.meaning(bit)) for bit in (0, 1)]
+        return [{value} for value in self.values]
+
+    def apply(self, table: Table) -> np.ndarray:
+        if self.rule:
+            return self.rule.apply(table)
+        column = table.column(self.observed.name)
+        codes, distinct = column.factorize()
+        places = [self.values.index(key(value, column.exact)) for value in distinct]
+        return np.array([*places, MISSING], np.int8)[codes]
+
+    def arguments(self) -> list[Any]:
+        """As a question's functions get them."""
+        return [self.observed.spell(value) if isinstance(value, str) else value for value in self.values]
+
+    def words(self) -> list[str]:
+        if self.rule:
+            return [self.rule.zero, self.rule.one]
+        return [f"{self.observed.name} = {self.observed.spell(value)}" for value in self.values]
+
+
+@dataclass(frozen=True)
+class Grades:
+    """Numbers every combination of the scales' values, the first scale's changing slowest."""
+
+    scales: tuple[Scale, ...]
+
+    @classmethod
+    def of(cls, columns: Sequence[Observed], rules: Sequence[Coding | None], most: int) -> "Grades":
+        pairs = list(zip(columns, rules, strict=True))
+        _require_few(columns, math.prod(2 if rule else len(own.rows) for own, rule in pairs), most)
+        return cls(tuple(Scale(own, (0, 1), rule) if rule else Scale.of(own) for own, rule in pairs))
+
+    def warnings(self) -> list[str]:
+        each = (own.rule.warnings if own.rule else doubts.of_grades(own.observed) for own in self.scales)
+        return [text for own in each for text in own]
+
+    def apply(self, table: Table) -> np.ndarray:
+        joint = np.zeros(table.n, np.int8)
+        for scale in self.scales:
+            digit = scale.apply(table)
+            joint = np.where((joint < 0) | (digit < 0), MISSING, joint * len(scale.values) + digit)
+        return joint.astype(np.int8)
+
+    def arguments(self, as_tuples: bool) -> list[Any]:
+        each = [scale.arguments() for scale in self.scales]
+        return list(itertools.product(*each)) if as_tuples else each[0]
+
+    def words(self) -> list[str]:
+        return list(map(" and ".join, itertools.product(*(scale.words() for scale in self.scales))))
+
+
+def _require_few(columns: Sequence[Observed], count: int, most: int) -> None:
+    names = listing(quote(own.name) for own in columns)
+    if count > most:
+        amount = f"{count:,}" if all(own.counts["complete"] for own in columns) else f"over {count - 1:,}"
+        raise InputError(
+            f"The outcome {names} has {amount} {'combinations of ' * (len(columns) > 1)}values, and the "
+            f"limit is {most}. Group them into fewer, and declare any that mean unknown with "
+            f"{flag('na')}. {' '.join(own.extent() for own in columns)}"
+        )
+    if count < 2:
+        raise InputError(f"The outcome {names} has one value, so nothing can differ. {columns[0].extent()}")
