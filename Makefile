@@ -38,6 +38,7 @@ studies: $(VENV)/.bench
 	$(BIN)/python -m bench.studies.tables
 	$(BIN)/python -m bench.studies.hard
 	$(BIN)/python -m bench.studies.search
+	$(BIN)/python -m bench.studies.narrowing
 	$(BIN)/python -m bench.studies.exact
 
 $(BIN)/python:

@@ -10,7 +10,7 @@ CASES = dict.fromkeys(
     ("logistic", "mlp", "default", "wide", "stack", "simulation", "dual", "derivative", "exact"), "speed"
 )
 CASES |= {"startup": "startup"} | dict.fromkeys(("growth", "stream", "subgroups", "agreement"), "scale")
-CASES |= {"accelerator": "accelerator"}
+CASES |= {"accelerator": "accelerator", "question": "question"}
 ON_REQUEST = dict.fromkeys(("billion", "gzipped"), "scale")
 
 

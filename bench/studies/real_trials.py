@@ -102,9 +102,14 @@ class RealTrial(RandomDesign):
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
+        return self.sharp_bounds(covariates=True)
+
+    def sharp_bounds(self, covariates: bool) -> tuple[float, float]:
         everyone, cells = 0, 0
         for mass, risks, _, target in self._kinds_of_people():
             everyone, cells = everyone + mass * target, cells + mass * target * self._cells(risks)
+        if not covariates:
+            everyone, cells = (own.sum(-1, keepdims=True) for own in (everyone, cells))
         if self.kind in ("grades", "question"):
             return self._graded_bounds(cells, everyone)
         everyone = cells[0].sum(0) if self.kind == "received" else everyone

@@ -25,7 +25,7 @@ def of_rows(run: Run) -> Iterator[str]:
         "treatment": [columns.treatment],
         "cluster": [columns.cluster],
         "stratum": columns.strata,
-        "receipt": [columns.received],
+        "arm received": [columns.received],
     }
     for role, names in roles.items():
         if rows := census.dropped.get(f"missing {role}"):

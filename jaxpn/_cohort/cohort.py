@@ -139,7 +139,7 @@ class Cohort:
         if min(batch.x.min(initial=0), batch.y.min(initial=0)) < 0:
             batch = self._without_missing(batch)
         if batch.receipt is not None:
-            batch = self._drop_missing(batch, "receipt", str(columns.received), batch.receipt < 0)
+            batch = self._drop_missing(batch, "arm received", str(columns.received), batch.receipt < 0)
             batch = batch._replace(y=batch.y + self.cells.each * batch.receipt)
         for role, names in (("cluster", [columns.cluster]), ("stratum", columns.strata)):
             for name in filter(None, names):

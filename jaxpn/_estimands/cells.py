@@ -75,9 +75,11 @@ class Cells:
                 yield from [(low, high), *halves(low), *halves(high)]
 
         cells = np.arange(self.size).reshape(self.receipts, -1)
-        steps = [tuple(cells)] * (self.receipts - 1)
-        for seen, lost in zip(*np.split(cells, [self.grades], axis=1), strict=True):
-            steps += [(lost, seen)] * self.lost + list(halves(seen))
+        if self.lost:  # who is seen may depend on what they received
+            steps = [tuple(cells)] * (self.receipts - 1)
+            steps += [step for own in cells for step in [(own[-1:], own[:-1]), *halves(own[:-1])]]
+        else:  # the assignment's effect on the outcome decides the lower bound, so it gets models of its own
+            steps = [*halves(cells.T), *(step for own in cells.T for step in halves(own))]
         return np.array([1 * np.isin(cells, yes) - np.isin(cells, no) for no, yes in steps]).reshape(
             -1, self.size
         )

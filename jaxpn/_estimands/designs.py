@@ -36,6 +36,7 @@ def _among_compliers(estimand: Estimand) -> Estimand:
     negative_chances = -np.eye(2 * grades).reshape(-1, 2, grades)
     return replace(
         estimand,
+        title=f"{estimand.title} among compliers",
         people=f"those {who}" if estimand.people == "everyone" else f"{estimand.people}, and {who}",
         lower=[Piece(*carried(np.array(piece))) for piece in estimand.lower],
         complement=[Piece(*carried(np.array(piece))) for piece in estimand.complement],

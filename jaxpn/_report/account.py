@@ -12,7 +12,7 @@ _REASONS = {
     "missing outcome": "with no outcome",
     "missing cluster": "with no cluster",
     "missing stratum": "with no stratum",
-    "missing receipt": "with no record of what they got",
+    "missing arm received": "with no record of what they got",
     "other arm": "in another arm",
     "zero weight": "of weight 0",
     "stratum with one arm": "in a stratum with one arm",

@@ -54,8 +54,11 @@ def worst_case(answer: Answer) -> dict[str, Any] | None:
     has_verdict = not (_distrust(answer) or answer.level < 0.8 or answer.estimand.scale)
     side, worst = has_verdict * verdict(answer.figures), answer.worst_case
     if not (side and worst):
-        what = "The verdict may not survive" if side else "There is no verdict to overturn in"
-        sentence = f'{what} the worst case for {lost}; missing="bound" gives that case.'
+        sentence = (
+            f"That verdict may not survive the worst case for {lost}"
+            if side
+            else f"There is no verdict that the worst case for {lost} could overturn"
+        ) + '; missing="bound" gives that case.'
         return {"survives": None, "sentence": sentence, "covariates": None, "figures": None}
     survives, (name, limit) = verdict(worst.figures) == side, (("lower", 0), ("upper", 1))[side < 0]
     without = ", without covariates" * (answer.adjusted and not worst.adjusted)

@@ -99,7 +99,7 @@ def test_a_verdict_says_whether_it_would_survive_the_dropped_outcomes(lost, surv
     assert f"{'survives' if survives else 'does not survive'} the worst case for the {2 * lost} " in said(
         result
     )
-    assert "no verdict to overturn" in said(jaxpn.estimate(STROKE, **TABLE))
+    assert "no verdict that the worst case for the 150" in said(jaxpn.estimate(STROKE, **TABLE))
 
 
 def test_the_worst_case_uses_covariates_where_the_verdict_needs_them():
