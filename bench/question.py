@@ -71,6 +71,6 @@ def question() -> Iterator[Line]:
             f"a five-grade `Question`, 10^5 × 5, {learner}: HiGHS for each row and bound",
             peer / warm,
             "≥ 100",
-            f"{warm:.3f} s warm, {first:.1f} s first; peer {peer:.0f} s, from {SAMPLED:,} rows; bounds on their "
-            f"fitted chances {apart:.0e} apart",
+            f"{warm:.3f} s warm, {first:.1f} s first; peer {peer:.0f} s, from {SAMPLED:,} rows; "
+            f"bounds on their fitted chances {apart:.0e} apart",
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpn._answers.comparison import compare
 from jaxpn._answers.result import Origin, Result
-from jaxpn._answers.worst_case import with_worst_case
+from jaxpn._answers.worst_case import with_worst_cases
 from jaxpn._checks.cautions import DROPPED
 from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
@@ -133,9 +133,10 @@ def estimate(
 
 def estimate_each(data: Any, outcomes: Sequence[Any], arguments: dict[str, Any]) -> list[Result]:
     """`estimate` for several outcomes and horizons, which share the reading."""
-    results = []
-    for job in analyse(_cohorts(data, outcomes, arguments)):
-        result, source = _with_groups(job), job.cohort.source
+    jobs, results = analyse(_cohorts(data, outcomes, arguments)), []
+    each = with_worst_cases({cohort: own for job in jobs for cohort, own in _results(job).items()})
+    for job in jobs:
+        result, source = _with_groups(job, each), job.cohort.source
         if isinstance(source.stream, TextStream) and jax.process_count() == 1:
             result = _with_risks(
                 result, _Reread(source.paths[0], job.cohort.request, source.identify()["checksum"])
@@ -248,22 +249,27 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
     )
 
 
-def _with_groups(job: Job) -> Result:
-    cohort, subgroups = job.cohort, job.cohort.survey.subgroups
-    result = with_worst_case(_result(cohort, job.analysis), cohort)
+def _results(job: Job) -> dict[Cohort, Result]:
+    """Of the whole, and of each subgroup that could be answered."""
+    answered = [own for own in job.subgroups if not own.failure]
+    family = len(answered) if job.cohort.request.simultaneous else 1
+    groups = {own.cohort: replace(_result(own.cohort, own.analysis), _family=family) for own in answered}
+    return {job.cohort: _result(job.cohort, job.analysis)} | groups
+
+
+def _with_groups(job: Job, results: Mapping[Cohort, Result]) -> Result:
+    result, subgroups = results[job.cohort], job.cohort.survey.subgroups
     if subgroups is None:
         return result
     sizes, name = job.census.groups, subgroups.names
     groups, notes = {}, []
     if unlabelled := result.n - sum(sizes.values()):
         notes.append(f"{name} is missing in {unlabelled:,} rows, which count overall but in no subgroup.")
-    family = sum(not own.failure for own in job.subgroups) if cohort.request.simultaneous else 1
     for value, subgroup in zip(map(subgroups.value, sizes), job.subgroups, strict=True):
         if subgroup.failure:
             notes.append(f"The subgroup {quote(value)} of {name} was left out. {subgroup.failure}")
             continue
-        group = replace(_result(subgroup.cohort, subgroup.analysis), _family=family)
-        groups[value] = with_worst_case(group, subgroup.cohort)
+        groups[value] = results[subgroup.cohort]
         # The overall warnings count the dropped rows already.
         own = (text for text in groups[value].warnings if text not in result.warnings and DROPPED not in text)
         notes += [f"In the subgroup {quote(value)} of {name}: {text}" for text in own]

@@ -86,10 +86,11 @@ def _rows(prediction: Prediction, most: int) -> list[list[str]]:
 
 def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tuple[str, Ask]]) -> Prediction:
     run, estimand = analysis.run, analysis.estimand
-    if run and not (run.plan.cells.is_one_risk and estimand.has_risks and estimand.scale is None):
+    is_one_risk = run and run.plan.cells.is_one_risk and tuple(estimand.events) == (False, True)
+    if run and not (is_one_risk and estimand.scale is None):
         raise InputError(
             "predict gives limits from one model of a binary outcome's risk, and this result rests on "
-            "several models, or on a payoff. For people of one kind, use where= or by=."
+            "other chances, or on a payoff. For people of one kind, use where= or by=."
         )
     if not (run and analysis.adjusted) or run.outcome_models is None:
         raise InputError(

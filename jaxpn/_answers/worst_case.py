@@ -1,6 +1,5 @@
 """Whether a verdict from the seen outcomes would hold whatever the dropped ones were."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,32 +14,38 @@ from jaxpn._report.phrases import verdict
 from jaxpn._report.records import Figures, WorstCase
 
 
-def with_worst_case(result: Result, cohort: Cohort) -> Result:
-    """The answer of missing="bound": first without covariates, and with them only if they might rescue it."""
-    run = result._analysis.run
-    if not (run and run.census.dropped.get("missing outcome")) or cohort.estimand.scale:
-        return result
-    if result._analysis.review.is_doubted or not (side := verdict(Figures.of(result))):
-        return result
+def with_worst_cases(results: dict[Cohort, Result]) -> dict[Cohort, Result]:
+    """By missing="bound": first without covariates, and with them only if they might rescue the verdict."""
+    sides = {cohort: side for cohort, result in results.items() if (side := _verdict_at_risk(result))}
+    found: dict[Cohort, WorstCase] = {}
 
-    def limit(own: Figures) -> float:
-        """How far past one half, toward the verdict."""
-        return side * (own.one_sided[side < 0] - 0.5)
+    def keep(analyses: dict[Cohort, Analysis], adjusted: bool) -> None:
+        for cohort, analysis in analyses.items():
+            if analysis.review.is_doubted:
+                continue
+            worst = replace(Result._of(analysis, results[cohort]._origin), _family=results[cohort]._family)
+            found[cohort] = WorstCase(Figures.of(worst), adjusted)
 
-    def attempt(work: Callable[[], Analysis | None], adjusted: bool) -> WorstCase | None:
-        with suppress(InputError):  # a dropped row may hold values that cannot be used
-            if (analysis := work()) is not None:
-                worst = replace(Result._of(analysis, result._origin), _family=result._family)
-                return WorstCase(Figures.of(worst), adjusted)
-        return None
+    def may_be_rescued(cohort: Cohort) -> bool:
+        if cohort not in found:
+            return True
+        result, side = results[cohort], sides[cohort]
+        each = Figures.of(result), Figures.of(result.no_covariates), found[cohort].figures
+        adjusted, plain, worst = (side * (own.one_sided[side < 0] - 0.5) for own in each)
+        return plain - adjusted < worst <= 0
 
-    worst = None
-    if not cohort.request.estimates_propensity:
-        worst = attempt(lambda: _of_table(cohort, result._analysis) or _of_rows(cohort, False), False)
-    gain = limit(Figures.of(result)) - limit(Figures.of(result.no_covariates))
-    if cohort.columns.covariates and (worst is None or -gain < limit(worst.figures) <= 0):
-        worst = attempt(lambda: _of_rows(cohort, True), True) or worst
-    return replace(result, _worst_case=worst)
+    randomized = [cohort for cohort in sides if not cohort.request.estimates_propensity]
+    keep({own: table for own in randomized if (table := _of_table(own, results[own]._analysis))}, False)
+    keep(_of_rows([own for own in randomized if own not in found], False), False)
+    keep(_of_rows([own for own in sides if own.columns.covariates and may_be_rescued(own)], True), True)
+    return results | {cohort: replace(results[cohort], _worst_case=own) for cohort, own in found.items()}
+
+
+def _verdict_at_risk(result: Result) -> int:
+    analysis = result._analysis
+    if not (analysis.run and analysis.run.census.dropped.get("missing outcome")):
+        return 0
+    return 0 if analysis.review.is_doubted or analysis.estimand.scale else verdict(Figures.of(result))
 
 
 def _of_table(cohort: Cohort, analysis: Analysis) -> Analysis | None:
@@ -55,9 +60,14 @@ def _of_table(cohort: Cohort, analysis: Analysis) -> Analysis | None:
     return analyse_counts(counts, estimand, cohort.request.method)
 
 
-def _of_rows(cohort: Cohort, adjusted: bool) -> Analysis | None:
-    request = replace(cohort.request, missing="bound", predictions=None, by=None, simultaneous=False)
-    request = request if adjusted else replace(request, covariates=(), categorical=())
-    survey = cohort.survey._replace(subgroups=None) if cohort.group is None else cohort.survey
-    (job,) = analyse([Cohort(survey, request, cohort.group)])
-    return None if job.failure else job.analysis
+def _of_rows(cohorts: list[Cohort], adjusted: bool) -> dict[Cohort, Analysis]:
+    def bounding(cohort: Cohort) -> Cohort:
+        request = replace(cohort.request, missing="bound", predictions=None, by=None, simultaneous=False)
+        request = request if adjusted else replace(request, covariates=(), categorical=())
+        survey = cohort.survey._replace(subgroups=None) if cohort.group is None else cohort.survey
+        return Cohort(survey, request, cohort.group)
+
+    with suppress(InputError):  # a dropped row may hold values that cannot be used
+        jobs = analyse(list(map(bounding, cohorts))) if cohorts else []
+        return {cohort: job.analysis for cohort, job in zip(cohorts, jobs, strict=True) if not job.failure}
+    return {}

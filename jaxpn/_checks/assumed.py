@@ -43,7 +43,10 @@ def refuted(run: Run, found: Estimate) -> Iterator[str]:
     is_overall = z[:-1].max() > overall
     if not (is_overall or (run.plan.adjusted and z[-1] > within)):
         return
-    where, tail = " among people with some covariates" * (not is_overall), "So no interval is claimed."
+    where, tail = (
+        " among people with some covariates" * (not is_overall),
+        "So the interval is the whole range.",
+    )
     if run.plan.cells.receipts == 1:
         yield (
             f"The data refute the question's assumption{where}: no pairs of outcomes that it allows could "
@@ -80,7 +83,9 @@ def of_compliance(run: Run, found: Estimate) -> Iterator[str]:
 def of_pieces(run: Run) -> Iterator[str]:
     estimand = run.estimand
     shortfall = max((own.shortfall for own in estimand.vertices), default=0)
-    if shortfall > _TOLERATED_SHORTFALL or (estimand.is_open and run.settings["method"] == "exact"):
+    if (shortfall > _TOLERATED_SHORTFALL and run.plan.adjusted) or (
+        estimand.is_open and run.settings["method"] == "exact"
+    ):
         yield (
             "The question's linear program has more solutions than could be used, so the bounds are valid "
             "but may be wider than the sharp ones. An outcome with fewer values would avoid that."

@@ -44,6 +44,7 @@ def review(estimand: Estimand, found: Estimate, cells: np.ndarray, method: str, 
         *said("doubt"),
         *doubts.of_overlap(run),
         *unseen.of_overlap(run),
+        *unseen.of_dropped(run),
     ]
     refuted = contradicted or [*doubts.of_range(run, found), *doubts.of_contradiction(run)]
     warned = [*said("reading"), *cautions.of_rows(run), *said("warning"), *unseen.of_follow_up(run)]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpn._checks.record import Run
+from jaxpn._cohort.cohort import ALSO_UNSEEN
 from jaxpn._table.spelling import flag, quote
 
 _TOLERATED_CLIPPING = 0.5
@@ -18,6 +19,16 @@ def of_overlap(run: Run) -> Iterator[str]:
             f"Outcomes are hardly ever seen for {math.ceil(run.seldom_seen):,} of the people, going by their "
             'arm and covariates. The answer for them rests on the model: use missing="bound".'
         )
+
+
+def of_dropped(run: Run) -> Iterator[str]:
+    for reason, rows in run.census.dropped.items():
+        if reason.startswith(ALSO_UNSEEN):
+            yield (
+                f"{rows:,} of the rows without an outcome lack the {reason.removeprefix(ALSO_UNSEEN)} too, "
+                f'and were dropped. So missing="{run.settings["missing"]}" does not allow for them, and the '
+                "answer may be biased. Fill that in."
+            )
 
 
 def of_follow_up(run: Run) -> Iterator[str]:

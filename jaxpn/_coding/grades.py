@@ -17,6 +17,35 @@ from jaxpn._table.spelling import Value, flag, fold, key, listing, order, quote
 from jaxpn._table.table import Table
 
 
+class _Text(str):
+    """A text that is greater or less by its place in an order, and never by the alphabet."""
+
+    _order: Sequence[str]
+
+    @classmethod
+    def among(cls, order: Sequence[str], text: str) -> "_Text":
+        own = cls(text)
+        own._order = order
+        return own
+
+    def _lead(self, other: Any) -> int:
+        if not self._order:
+            raise TypeError("these texts have no order; code them as numbers, or as an ordered category")
+        return self._order.index(self) - self._order.index(other)
+
+    def __lt__(self, other: Any) -> bool:
+        return self._lead(other) < 0
+
+    def __le__(self, other: Any) -> bool:
+        return self._lead(other) <= 0
+
+    def __gt__(self, other: Any) -> bool:
+        return self._lead(other) > 0
+
+    def __ge__(self, other: Any) -> bool:
+        return self._lead(other) >= 0
+
+
 @dataclass(frozen=True)
 class Scale:
     """One column's values, from the lowest up. With a `rule`, they are its 0 and 1."""
@@ -28,12 +57,12 @@ class Scale:
 
     @classmethod
     def of(cls, observed: Observed) -> "Scale":
-        """Texts go in the order that the source declares, or by the numbers that they start with."""
+        """Texts go in the order that the source declares, or by codes such as the 1 of 1_Death."""
         observed.refuse_strays(set())
         ranks: dict[str, float] = {fold(text): rank for rank, text in enumerate(observed.counts["order"])}
         spelled = {value: fold(observed.spell(value)) for value in observed.rows}
         if not set(spelled.values()) <= set(ranks):
-            starts = {text: re.match(r"-?\d+(\.\d+)?", text) for text in spelled.values()}
+            starts = {text: re.match(r"\d+(?=(_|[.):]| ?=| -) ?[^\W\d])", text) for text in spelled.values()}
             ranks = {text: float(start[0]) for text, start in starts.items() if start}
         if len({ranks[text] for text in spelled.values() if text in ranks}) == len(spelled) and (
             observed.words or observed.counts["order"]
@@ -47,6 +76,18 @@ class Scale:
                 f"measure={measure!r} needs grades in an order, but {quote(self.observed.name)} holds text "
                 f"in none: {self.observed.inventory()}. Code them as numbers, or make it an ordered category."
             )
+
+    def warnings(self) -> list[str]:
+        if self.rule:
+            return list(self.rule.warnings)
+        texts = [value for value in self.values if isinstance(value, str) and not value[0].isdigit()]
+        by_alphabet = (
+            f"The categories of {quote(self.observed.name)} were ranked as the data declares them, which is "
+            f"alphabetically: {listing(map(self.observed.spell, self.values))}. If that is not their "
+            "order, any answer that compares them is wrong: declare it, or code them as numbers."
+        )
+        is_suspect = self.is_ordered and len(texts) > 1 and texts == sorted(texts)
+        return doubts.of_grades(self.observed) + [by_alphabet] * is_suspect
 
     def beyond(self, step: int) -> Coding:
         """1 for all but the lowest value; or, with a step of -1, but the highest."""
@@ -72,7 +113,10 @@ class Scale:
 
     def arguments(self) -> list[Any]:
         """As a question's functions get them."""
-        return [self.observed.spell(value) if isinstance(value, str) else value for value in self.values]
+        if not self.observed.words or self.rule:
+            return list(self.values)
+        texts = [self.observed.spell(value) for value in self.values]
+        return [_Text.among(texts if self.is_ordered else (), text) for text in texts]
 
     def words(self) -> list[str]:
         if self.rule:
@@ -93,8 +137,7 @@ class Grades:
         return cls(tuple(Scale(own, (0, 1), rule) if rule else Scale.of(own) for own, rule in pairs))
 
     def warnings(self) -> list[str]:
-        each = (own.rule.warnings if own.rule else doubts.of_grades(own.observed) for own in self.scales)
-        return [text for own in each for text in own]
+        return [text for own in self.scales for text in own.warnings()]
 
     def apply(self, table: Table) -> np.ndarray:
         joint = np.zeros(table.n, np.int8)

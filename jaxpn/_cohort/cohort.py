@@ -20,14 +20,15 @@ from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import Chunk, Rows, require
 from jaxpn._cohort.survey import Survey
 from jaxpn._errors import InputError
-from jaxpn._estimands.cells import Cells, Filling
 from jaxpn._estimands.designs import observed_as
 from jaxpn._table.column import Column
 from jaxpn._table.spelling import flag, key, quote
 from jaxpn._table.table import Table
 
 ONE_ARMED = "stratum with one arm"
+ALSO_UNSEEN = "missing outcome and "
 _GLIMPSED_ROWS = 2**16
+_UNTIMED_ROWS = 10  # so many without the event do not all lack a time by chance
 
 
 class Batch(NamedTuple):
@@ -89,7 +90,10 @@ class Cohort:
         self._held: list[Batch] | None = None
         self.allocation: Allocation | None = None
         self.follow_up: FollowUp | None = None
-        self.cells = _cells(survey, request)
+        time = self.columns.time
+        self.horizon_words = time and Horizon.of(request.horizon).words(time, survey.titles[time])
+        self.event_words = " ".join(filter(None, [survey.outcome.words, self.horizon_words]))
+        self.cells = survey.outcome.cells(request)
         if self.cells.is_timed:
             found = follow_up(self._first_look(), self.cells)
             self.follow_up = found if found.is_censored else None
@@ -100,16 +104,6 @@ class Cohort:
             # A stratum's own chances could rest on no seen outcome.
             is_pooled = self.columns.cluster is not None or self.cells.filling == "chance"
             self.allocation = count_strata(self._first_look(), self.cells.size, is_pooled)
-
-    @property
-    def horizon_words(self) -> str | None:
-        if (name := self.columns.time) is None:
-            return None
-        return Horizon.of(self.request.horizon).words(name, self.survey.titles[name])
-
-    @property
-    def event_words(self) -> str:
-        return " ".join(filter(None, [self.survey.outcome.words, self.horizon_words]))
 
     def _first_look(self) -> Iterator[Batch]:
         return map(self.batch, self.survey.scope.chunks(self.columns.names(covariates=False)))
@@ -187,19 +181,23 @@ class Cohort:
         return self._with_unknown(batch if self.columns.time is None else self._by_horizon(batch))
 
     def _by_horizon(self, batch: Batch) -> Batch:
-        """Whoever was followed past the horizon had no event by then, whatever came later."""
-        name, horizon = str(self.columns.time), Horizon.of(self.request.horizon).time
-        time = numbers(batch.table, name) + 0.0
-        remedy = (
-            f"A time must be 0 or more. Correct it, or if it means unknown, declare it with {flag('na')}."
-        )
+        name, status = str(self.columns.time), batch.y
+        time = numbers(batch.table, name)
+        remedy = f"A time must be 0 or more. Correct it, or declare it missing with {flag('na')}."
         require(batch.table, name, time, ~(time < 0) | (batch.x < 0), remedy)
-        y = np.where(time > horizon, 0, batch.y).astype(np.int8)
+        untimed = np.isnan(time[status == 0])
+        if self.group is None and len(untimed) >= _UNTIMED_ROWS and untimed.all():
+            raise InputError(
+                f"Column {quote(name)} is missing in every row without the event. Give those rows the time "
+                f"up to which they were followed; or if all were followed alike, leave out {flag('time')}."
+            )
+        horizon = Horizon.of(self.request.horizon).like(batch.table.column(name).data)
         if self.request.missing == "no-event":
-            batch, y = batch._replace(is_filled=y < 0), np.maximum(y, 0)
-        y[np.isnan(time)] = MISSING
-        stayed = (time >= horizon) & (y == 0)
-        return batch._replace(y=y, time=np.where(stayed, np.inf, time), is_unknown=(y == 0) & ~stayed)
+            batch, status = batch._replace(is_filled=status < 0), np.maximum(status, 0)
+        elif self.request.missing == "bound":  # otherwise to keep only these would select on the outcome
+            status = status * (time <= horizon.time)
+        y, time = horizon.exits(time, status)
+        return batch._replace(y=y, time=time, is_unknown=(y == 0) & np.isfinite(time))
 
     def _with_unknown(self, batch: Batch) -> Batch:
         """An outcome that is missing but kept has a cell of its own, or was censored before the start."""
@@ -230,7 +228,10 @@ class Cohort:
 
     def _drop_missing(self, batch: Batch, role: str, name: str, rows: np.ndarray) -> Batch:
         self._refuse_missing(batch.table, role, name, rows)
-        return _drop(batch, {f"missing {role}": rows})
+        is_kept = self.request.keeps_missing and batch.is_unknown is not None and batch.is_unknown
+        return _drop(
+            batch, {f"missing {role}": rows & ~np.asarray(is_kept), ALSO_UNSEEN + role: rows & is_kept}
+        )
 
     def _refuse_missing(self, table: Table, role: str, name: str, rows: np.ndarray) -> None:
         if self.request.missing == "error" and rows.any():
@@ -238,19 +239,6 @@ class Cohort:
                 f"The {role} {quote(name)} is missing in {table.place(int(rows.argmax()))}. "
                 'Fill it in, or use missing="drop".'
             )
-
-
-def _cells(survey: Survey, request: Request) -> Cells:
-    """Before it is known whether anyone was censored."""
-    cells = Cells(survey.outcome.estimand.cells.grades, 1 + (request.received is not None))
-    if request.time is not None and request.missing != "bound":
-        filling: Filling = "hazards" if request.missing == "weight" and request.covariates else "curve"
-        return replace(cells, filling=filling)
-    # A proof must allow for lost outcomes, even if the sample has none.
-    may_lose = survey.outcome.is_ever_missing or request.time is not None or request.method == "exact"
-    if request.keeps_missing and may_lose:
-        return replace(cells, lost=True, filling="chance" if request.missing == "weight" else None)
-    return cells
 
 
 def sweep(readers: Sequence[tuple[Cohort, Callable[[Batch], object]]], covariates: bool) -> None:

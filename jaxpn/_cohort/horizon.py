@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpn._coding.coding import MISSING
 from jaxpn._errors import InputError
 from jaxpn._options import is_number
 from jaxpn._table.spelling import flag, plain
@@ -33,10 +34,21 @@ class Horizon(NamedTuple):
             )
         return cls(plain(float(time)), unit)
 
+    def like(self, times: np.ndarray) -> "Horizon":
+        """In the precision of these times, so that one which is written alike equals it."""
+        return self._replace(time=float(times.dtype.type(self.time))) if times.dtype.kind == "f" else self
+
+    def exits(self, time: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's status by the horizon, and its time, which is infinite if it stayed until then."""
+        status = np.where(np.isnan(time) | (status < 0), MISSING, status * (time <= self.time)).astype(
+            np.int8
+        )
+        return status, np.where((time >= self.time) & (status == 0), np.inf, time + 0.0)
+
     def words(self, column: str, title: str) -> str:
         """Such as "by day 730". The unit is the one given, or else the one that the column names."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{column} {title}").lower()
-        named = set(re.findall(rf"(?<![a-z])({_UNITS})s?(?![a-z])", spaced))
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{column} |{title}").lower()
+        named = set(re.findall(rf"(?<![a-z])({_UNITS})(?:s(?![a-z])|(?<!second)(?= \|))", spaced))
         if self.unit and named and self.unit not in named:
             raise InputError(
                 f"{flag('horizon')} is in {self.unit}s, but column {column!r} seems to be in {min(named)}s. "

@@ -8,7 +8,7 @@ from jaxpn._coding.coding import Coding, observed_values, yes_or_no
 from jaxpn._coding.counts import ValueCounts
 from jaxpn._coding.grades import Grades
 from jaxpn._cohort.request import Request
-from jaxpn._estimands.cells import MOST_GRADES
+from jaxpn._estimands.cells import MOST_GRADES, Cells
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._estimands.question import Question, estimand_of
 
@@ -21,6 +21,19 @@ class Outcome(NamedTuple):
     is_ever_missing: bool
     grades: Grades | None = None  # unless the event is all that counts
     listed: list[str] | None = None  # the grades in words, unless they are an event and its absence
+
+    def cells(self, request: Request) -> Cells:
+        """Before it is known whether anyone was censored."""
+        cells = Cells(self.estimand.cells.grades, 1 + (request.received is not None))
+        if request.time is not None and request.missing != "bound":
+            return replace(
+                cells, filling="hazards" if request.missing == "weight" and request.covariates else "curve"
+            )
+        # A proof must allow for lost outcomes, even if the sample has none.
+        may_lose = self.is_ever_missing or request.time is not None or request.method == "exact"
+        if request.keeps_missing and may_lose:
+            return replace(cells, lost=True, filling="chance" if request.missing == "weight" else None)
+        return cells
 
 
 def code_outcome(

@@ -33,7 +33,7 @@ BLOCK_ROWS = 2**17
 _ACCELERATOR_BLOCK_ROWS = 2**20
 _NARROW, _FEW_FOLDS = 64, 6  # from so many columns, or folds, blocks shrink to keep their memory
 _FEW_PIECES, _FEW_CELLS = 32, 8  # likewise
-_TRIED_LAWS = 2048
+_TRIED_LAWS, _NEARBY_LAWS = 2048, 512
 _NO_MODELS = Models(None, None)
 
 
@@ -129,7 +129,7 @@ class Runner:
         laws = [asked_chances(census.chances[None], cells)]
         if self.estimand.is_open:  # the limits must know of the pieces that nearly tie with the best
             rng, spread = np.random.default_rng(census.seed), census.counts.sum(1, keepdims=True) / 2
-            laws.append(rng.gamma(laws[0][0].clip(0) * spread + 0.5, size=(_TRIED_LAWS, *laws[0].shape[1:])))
+            laws.append(rng.gamma(laws[0][0].clip(0) * spread + 0.5, size=(_NEARBY_LAWS, *laws[0].shape[1:])))
         if self.estimand.is_open and self.plan.learner is not None:
             laws.append(asked_chances(hosts.gather(lambda: self._some_chances(fitted))[0], cells))
         self._adopt(self.estimand.derived(own for own in laws if len(own)))

@@ -109,7 +109,8 @@ class Coupling:
                 tables = np.concatenate([new, tables])
                 if not len(new):
                     break
-            shortfall = max(shortfall, float(gains.mean()))
+            # One batch has the pieces that it needs, but the last of several speaks for rows not tried.
+            shortfall = float(gains.mean()) * (len(chances) > _BATCH or len(tables) == MOST_PIECES)
         return Vertices(tables, known.is_settled, shortfall)
 
     def solve(self, cost: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,9 +69,13 @@ def estimand_of(question: Question, values: Sequence[Any], words: Sequence[str] 
         )
     share = _table(question, "share", values, among)
     is_payoff = not np.isin(share[among], (0, 1)).all()
-    low, high = (float(share[among].min()), float(share[among].max())) if is_payoff else (0.0, 1.0)
+    low, high = float(share[among].min()), float(share[among].max())
     if low == high:
-        raise InputError(f"The question's share is {low:g} for everyone, so there is nothing to bound.")
+        raise InputError(
+            f"The question's share is {low if is_payoff else bool(low)} for every pair that it is about, so "
+            "there is nothing to bound. Check it against the outcome's values: "
+            f"{', '.join(map(repr, values))}."
+        )
     coupling = Coupling.of((share - low) / (high - low), among, allowed)
     if coupling.population() is None:
         raise InputError(
@@ -81,13 +85,13 @@ def estimand_of(question: Question, values: Sequence[Any], words: Sequence[str] 
         )
     name, compared = (
         f"“{_literal(question.name)}”",
-        "when {event} is compared between {treated} and {control}",
+        "with {treated} set against {control} on {event}",
     )
     return Estimand(
         name=question.name,
         title=f"{'average' if is_payoff else 'probability'} of “{question.name}”",
         people=_people(among, allowed, words),
-        fate=f"{name}, {compared}," if is_payoff else f"fit {name} {compared}",
+        fate=f"{name}, {compared}," if is_payoff else f"fit {name}, {compared}",
         cases="people whom the question is about",
         cells=Cells(len(values)),
         events=(False, *[True] * (len(values) - 1)),
@@ -103,7 +107,9 @@ def _people(among: np.ndarray, allowed: np.ndarray, words: Sequence[str]) -> str
     for axis, arm in enumerate(("{treated}", "{control}")):
         cells = among.any(axis, keepdims=True)
         if words and (among == cells & allowed).all():
-            listed = " or ".join(_literal(words[cell]) for cell in np.flatnonzero(cells).tolist())
+            listed = (", or " if " and " in words[0] else " or ").join(
+                _literal(words[cell]) for cell in np.flatnonzero(cells).tolist()
+            )
             return f"those who with {arm} would have {listed}"
     return "those whom the question is about"
 

@@ -61,7 +61,7 @@ def _counts(answer: Answer) -> str:
     wording, events, grades = answer.wording, answer.diagnostics["events"], answer.diagnostics["grades"]
     if grades:
         control, treated = (
-            ", ".join(f"{count:,}" for count in grades[arm]) for arm in ("control", "treated")
+            " / ".join(f"{count:,}" for count in grades[arm]) for arm in ("control", "treated")
         )
         return f"Counts of each value: {treated} with {wording.treated}; {control} with {wording.control}."
     control, treated = ("{:,} of {:,}".format(*events[arm]) for arm in ("control", "treated"))

@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from jaxpn._report import account, text, words
+from jaxpn._report.methods import methods
 from jaxpn._report.phrases import amount, printable
 from jaxpn._report.records import Answer, Figures
 
@@ -117,7 +118,7 @@ def _section(label: str, answer: Answer, people: dict[str, Any] | None) -> dict[
             if found[kind]
         ],
         "people": people,
-        "methods": words.methods(answer),
+        "methods": methods(answer),
         "settings": list(_flat(answer.settings)),
     }
 

@@ -1,27 +1,10 @@
-"""What a result rests on, and how it was computed, in prose and in rows of a table."""
+"""What a result says and rests on, in prose and in rows of a table."""
 
 from typing import Any
 
 from jaxpn._report.account import filled
 from jaxpn._report.phrases import confidence, percent, sentences, span, verdict
 from jaxpn._report.records import Answer, Figures
-
-CITATION = (
-    'Zhang, Wang and Miao, "Statistical inference for the probability of necessity for causal attribution", '
-    "arXiv:2504.08294"
-)
-_LEARNERS = {
-    "auto": "a Super Learner over constant, logistic, spline and neural-network models",
-    "logistic": "ridge logistic regression in each arm",
-    "mlp": "a neural network with one hidden layer",
-    "superlearner": "a Super Learner over the mean, additive and spline models, a tree and a random forest",
-}
-_EXACT_TESTS = {
-    "table": "an exact unconditional test, with a Berger-Boos correction",
-    "mixture": "a test by betting, averaged over fixed stakes",
-    "rounds": "a test by betting on rounds of rows in a random order (seed {seed}), each scored by a model "
-    "of earlier rounds alone",
-}
 
 
 def _distrust(answer: Answer) -> str | None:
@@ -54,11 +37,12 @@ def worst_case(answer: Answer) -> dict[str, Any] | None:
     has_verdict = not (_distrust(answer) or answer.level < 0.8 or answer.estimand.scale)
     side, worst = has_verdict * verdict(answer.figures), answer.worst_case
     if not (side and worst):
+        case = f'the worst case for {lost} (missing="bound")'
         sentence = (
-            f"That verdict may not survive the worst case for {lost}"
+            f"That verdict may not survive {case}."
             if side
-            else f"There is no verdict that the worst case for {lost} could overturn"
-        ) + '; missing="bound" gives that case.'
+            else f"With no verdict to overturn, {case} can only widen this."
+        )
         return {"survives": None, "sentence": sentence, "covariates": None, "figures": None}
     survives, (name, limit) = verdict(worst.figures) == side, (("lower", 0), ("upper", 1))[side < 0]
     without = ", without covariates" * (answer.adjusted and not worst.adjusted)
@@ -162,7 +146,9 @@ def _of_outcome(answer: Answer) -> list[str]:
     if cells.is_modelled and answer.adjusted:
         told.append("The fitted risks, and the fitted chances of being seen, are close to the true ones.")
     if cells.lost and not cells.filling:
-        told.append(f"Nothing is assumed of the outcomes that are missing{' or censored' * is_timed}.")
+        told.append(
+            f"The outcomes that are missing{' or censored' * is_timed} may have had any possible value."
+        )
     if is_timed:
         told.append(
             "The question is whether the event came by the horizon, not whether it came sooner. Nothing "
@@ -176,7 +162,7 @@ def _of_outcome(answer: Answer) -> list[str]:
         ]
     if estimand.vertices and len(estimand.restrictions) > 2 * cells.grades * (cells.receipts - 1):
         told.append("The question's own assumption holds for every person. The data cannot confirm this.")
-    if estimand.vertices and answer.exact_test:
+    if (estimand.vertices or cells.grades > 2) and (answer.exact_test or (cells.lost and not cells.filling)):
         told.append("The outcome can have no value but those that occur in the data.")
     return told
 
@@ -229,7 +215,13 @@ def tables(answer: Answer) -> list[list[list[str]]]:
 def comparison_rows(answer: Answer) -> list[list[str]]:
     if (effects := answer.effects) is None:
         return []
-    rows = [["For comparison", "Estimate", f"{confidence(answer.level)} interval"]]
+    rows = [
+        [
+            "For comparison" + f", of {answer.wording.event}" * bool(answer.diagnostics["grades"]),
+            "Estimate",
+            f"{confidence(answer.level)} interval",
+        ]
+    ]
     names = ["delta method", "efficient"][: 1 + answer.adjusted]
     for name, own in zip(names, (answer.monotone or {}).values(), strict=False):
         shown = f"{min(max(own['estimate'], 0), 1):.4f}", span(*own["interval"])
@@ -245,74 +237,3 @@ def comparison_rows(answer: Answer) -> list[list[str]]:
         )
         rows.append([name.replace("_", " ").capitalize() + among, *shown])
     return rows
-
-
-def methods(answer: Answer) -> str:
-    settings, models, trained = answer.settings, answer.models, answer.diagnostics["rows"]["training"]
-    units = "rows" if settings.get("frequency") is None else "people"
-    among = f" with {answer.wording.where}" if answer.wording.where else ""
-    free = ", without assuming monotonicity" * (not answer.estimand.vertices)
-    told = [f"We bounded the {answer.estimand.title} from {answer.figures.n:,} {units}{among}{free}."]
-    if models:
-        splits = f", averaged over {models.repeats} random splits" * (models.repeats > 1)
-        sample = f" on a random sample of {trained:,} rows" * (trained < answer.figures.n)
-        model = _LEARNERS.get(settings["learner"], settings["learner"])
-        if models.calibrated:
-            model += ", rescaled where held-out rows showed it to be miscalibrated"
-        elif settings["learner"] == "auto" and (
-            settings["propensity"] == "estimate" or answer.estimand.cells.is_modelled
-        ):
-            blended = ", blended with spline, tree and neural-network models" * models.stacked
-            model = f"logistic regression on them and on screened bends, steps and products{blended}"
-        told.append(
-            f"The risk in each arm was estimated from {', '.join(map(str, settings['covariates']))} by "
-            f"{model}{sample}, with {models.folds}-fold "
-            f"cross-fitting{splits}."
-        )
-    elif answer.adjusted:
-        told.append("Out-of-fold risks in each arm were supplied by the analyst.")
-    told.append(
-        f"The sharp bounds were estimated from their efficient influence functions ({CITATION})."
-        if answer.adjusted
-        else f"The bounds are those of {answer.estimand.source or 'the arms alone'}."
-    )
-    if settings.get("propensity") is not None:
-        how = "estimated by cross-fitting" if settings["propensity"] == "estimate" else "known by design"
-        told.append(f"The propensity was {how}.")
-    if filled(answer):
-        told.append("Missing outcomes were counted as non-events.")
-    told += _methods_of_outcome(answer)
-    if settings.get("strata"):
-        told.append("The chance of treatment in each stratum was its treated share.")
-    if settings.get("weights") is not None:
-        told.append("Sampling weights entered the fits and the scores.")
-    if settings.get("cluster") is not None:
-        told.append("Variances are cluster-robust, with a small-sample correction and t quantiles.")
-    told.append(f"The {confidence(answer.level)} confidence interval {_interval(answer)}.")
-    return " ".join([*told, f"Computations used jaxpn {settings['versions']['jaxpn']}."])
-
-
-def _methods_of_outcome(answer: Answer) -> list[str]:
-    cells, told = answer.estimand.cells, list[str]()
-    if answer.estimand.vertices:
-        told.append("They solve a linear program over the joint law of both potential outcomes.")
-    if cells.receipts == 2:
-        told.append(
-            "The assignment served as an instrument for what was received, so they concern compliers."
-        )
-    if cells.filling:
-        how = "Kaplan-Meier's" if cells.is_timed else "each arm's"
-        how = "the fitted" if cells.is_modelled and answer.adjusted else how
-        what = "staying uncensored" if cells.is_timed else "being seen"
-        told.append(f"Outcomes were weighted by one over {how} chance of {what}, with an augmenting term.")
-    elif cells.lost:
-        told.append("Unknown outcomes were given their worst case for each bound.")
-    return told
-
-
-def _interval(answer: Answer) -> str:
-    if not answer.exact_test:
-        kind = "inverts a score test" if answer.method == "score" else "is a Wald interval"
-        return f"{kind}, with the critical value of Imbens and Manski (2004)"
-    test = _EXACT_TESTS[answer.exact_test].format(seed=answer.settings.get("seed"))
-    return f"holds at every sample size. Each end has half of the error rate, and inverts {test}"

@@ -54,13 +54,10 @@ def bounds(sampled: Array, question: Tables, design: Design, cells: Cells) -> di
     people = tilt * jnp.where(design.estimated, arms @ question.arms, arms.sum(1))
     numerators, denominators = jnp.einsum("tsjxk,vxk->tsjv", question.tables, chances)
 
-    # The bound is the r at which E max(n - r m) = 0, which Dinkelbach's iteration reaches in a few steps.
-    sides = jnp.full(2, 0.5)
-    for _ in range(4):
-        best = (numerators - sides[:, None, None] * denominators).argmax(1, keepdims=True)
-        sides = jnp.divide(
-            *(jnp.take_along_axis(own, best, 1)[:, 0] @ people for own in (numerators, denominators))
-        )
+    best = (numerators - denominators / 2).argmax(1, keepdims=True)
+    sides = jnp.divide(
+        *(jnp.take_along_axis(own, best, 1)[:, 0] @ people for own in (numerators, denominators))
+    )
 
     # Without modelling the chances, the assignment must be known.
     rates = asked(((tilt[:, None] / assigned)[..., None] * prob).sum(0), cells)

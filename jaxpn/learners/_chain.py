@@ -48,30 +48,23 @@ class _Chain:
         else:
             sides = jnp.asarray(self.cells.links(), np.int8)[:, rows.y.astype(np.int32)]
             links = sides > 0, sides != 0
-        if not self._traceable:
-            params: Params = list(map(link, zip(*links, strict=True)))
-        else:
-            params = jax.lax.map(link, links) if on_cpu() else jax.vmap(link)(links)
+        params = self._each(link, links if self._traceable else zip(*links, strict=True), in_turn=on_cpu())
         if not self.cells.is_modelled or length(rows) > _UNSHRUNK_ROWS:
             return _Links(params, None)
         chosen = self.cells.selecting
-        own = (
-            jax.tree.map(lambda leaf: leaf[chosen], params)
-            if self._traceable
-            else [params[i] for i in chosen]
+        y, weight = (part[chosen] for part in links)
+        return _Links(
+            params, jax.vmap(partial(_slopes_left, rows))(self._risks(params, rows.v)[chosen], y, weight)
         )
-        slopes = jax.vmap(partial(_slopes_left, rows))(
-            self._risks(own, rows.v), *(part[chosen] for part in links)
-        )
-        return _Links(params, slopes)
+
+    def _each(self, function: Any, links: Any, in_turn: bool = False) -> Any:
+        if not self._traceable:
+            return list(map(function, links))
+        return jax.lax.map(function, links) if in_turn else jax.vmap(function)(links)
 
     def _risks(self, params: Params, v: Array) -> Array:
         """(link, arm, n)."""
-
-        def link(own: Params) -> Array:
-            return self.learner.predict(own, v).T
-
-        return jax.vmap(link)(params) if self._traceable else jnp.stack(list(map(link, params)))
+        return jnp.asarray(self._each(lambda own: self.learner.predict(own, v).T, params))
 
     def predict(self, params: _Links, v: Array) -> Array:
         risks = self._risks(params.fits, v)
@@ -104,10 +97,8 @@ def hazard_links(rows: Rows, cells: Cells) -> tuple[Array, Array]:
     """
     assert rows._exits is not None
     (period, censoring, hazard), (receipt, event) = rows._exits.T, jnp.divmod(rows.y, 2)
-    leaves, is_at_risk = (
-        period == np.arange(cells.periods)[:, None],
-        period >= np.arange(cells.periods)[:, None],
-    )
+    periods = np.arange(cells.periods)[:, None]
+    leaves, is_at_risk = period == periods, period >= periods
     y = jnp.stack([event, 1 - event])[:, None] * leaves
     weight = jnp.where(leaves & (y == 0), jnp.stack([hazard, censoring])[:, None], is_at_risk)
     outcomes = [receipt[None]] * (cells.receipts - 1) + [y.reshape(2 * cells.periods, -1)] * cells.receipts

@@ -4,6 +4,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from plain import QUICK, numbers, trial
@@ -46,8 +47,28 @@ def test_the_streptomycin_trial(tmp_path):
     assert (
         "those who with x = 1 would have y = 6" in page and "&lt;b&gt;{better}" in page and "<b>" not in page
     )
-    with pytest.raises(jaxpn.InputError, match="needs grades in an order"):
-        jaxpn.estimate(STREPTOMYCIN | {"y": names * 2}, **TABLE, measure="raised")
+    by_words = Question(lambda y0, y1: y0 > y1, lambda y0, y1: y1 <= "best")
+    assert jaxpn.estimate(texts, **TABLE, measure=by_words).lower == pytest.approx(raised.lower)
+
+
+@pytest.mark.parametrize(
+    "texts", [["none", "mild", "severe"], ["3 days", "2 weeks", "1 month"], ["0-499", "500-999", "1,000+"]]
+)
+def test_texts_are_never_ranked_by_chance(texts):
+    table = STREPTOMYCIN | {"y": texts * 4}
+    for measure in ("raised", Question(lambda y0, y1: y0 < y1)):
+        with pytest.raises(jaxpn.InputError, match="as numbers"):
+            jaxpn.estimate(table, **TABLE, measure=measure)
+
+
+def test_an_order_that_is_only_the_alphabets_is_warned_of():
+    names = ["worst", "bad", "poor", "fair", "good", "best"]
+    result = jaxpn.estimate(
+        pd.DataFrame(STREPTOMYCIN | {"y": pd.Categorical(names * 2)}), **TABLE, measure="raised"
+    )
+    assert "alphabetically: bad, best, fair" in result.warnings[0]
+    coded = STREPTOMYCIN | {"y": [f"{code}_{name}" for code, name in enumerate(names, 8)] * 2}
+    assert round(jaxpn.estimate(coded, **TABLE, measure="raised", event="13_best").lower, 4) == 0.8489
 
 
 def test_without_an_event_it_is_about_those_who_could_have_been_moved():
@@ -124,6 +145,7 @@ def test_influence_checks_a_result_and_attains_its_bounds():
         (Question(lambda y0, y1: y1 > 2, lambda y0, y1: y1 > y0), "fold", "no study can tell"),
         (HIGHER, "fold", "among is false for every pair"),
         (Question(lambda y0, y1: y1 / y0), "fold", r"share\(0, 0\) failed: ZeroDivisionError"),
+        (Question(lambda y0, y1: y1 == "Yes"), "y", "False for every pair.* values: 0, 1"),
         (Question(lambda y0, y1: None), "fold", "gave None"),
         ("pn", ["fold", "y"], "name one column"),
     ],

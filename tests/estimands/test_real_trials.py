@@ -99,7 +99,14 @@ def test_a_verdict_says_whether_it_would_survive_the_dropped_outcomes(lost, surv
     assert f"{'survives' if survives else 'does not survive'} the worst case for the {2 * lost} " in said(
         result
     )
-    assert "no verdict that the worst case for the 150" in said(jaxpn.estimate(STROKE, **TABLE))
+    assert "no verdict to overturn, the worst case for the 150" in said(jaxpn.estimate(STROKE, **TABLE))
+
+
+def test_no_worst_case_is_claimed_for_rows_that_it_cannot_keep():
+    table = {name: [*own, 1 if name == "x" else 150 if name == "n" else None] for name, own in LIPID.items()}
+    dropped, worst = (jaxpn.estimate(table, **TABLE, received="d", missing=own) for own in ("drop", "bound"))
+    assert "That verdict may not survive" in said(dropped) and "Draw no conclusion" in said(worst)
+    assert "150 of the rows without an outcome lack the arm received too" in worst.warnings[0]
 
 
 def test_the_worst_case_uses_covariates_where_the_verdict_needs_them():
@@ -126,6 +133,20 @@ def test_risks_at_a_horizon_are_kaplan_meiers_with_greenwoods_variance(visits):
     np.testing.assert_allclose(
         numbers(jaxpn.estimate(table, **TIMED, frequency="n")), numbers(result), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("missing", ["drop", "weight"])
+def test_a_row_without_a_status_is_not_kept_for_having_lasted(missing):
+    data, lost = censored(403), np.arange(403) % 3 == 0
+    result = jaxpn.estimate(data | {"y": np.where(lost, np.nan, data["y"])}, **TIMED, missing=missing)
+    assert result.raw == pytest.approx(jaxpn.estimate(take(data, ~lost), **TIMED).raw)
+
+
+def test_a_time_equals_the_horizon_in_its_own_precision():
+    data = censored(403, visits=73)
+    tenths = data | {"days": np.float32(data["days"] / 730)}
+    expected = jaxpn.estimate(data, **TIMED | {"horizon": 219}).raw
+    assert jaxpn.estimate(tenths, **TIMED | {"horizon": 0.3}).raw == pytest.approx(expected)
 
 
 def test_very_many_times_are_rounded_harmlessly(monkeypatch):
@@ -244,6 +265,7 @@ def test_exact_limits_for_compliers_close_in_on_the_bounds():
         (TIMED | {"horizon": 0}, "above 0"),
         (TIMED | {"horizon": "2 years"}, "not converted"),
         (TIMED | {"time": "v1"}, "'v1' has -0.* in row .* 0 or more"),
+        (TIMED | {"time": "event_days"}, "missing in every row without the event"),
         (TIMED | {"method": "exact"}, "Kaplan-Meier"),
         (TIMED | {"measure": "raised"}, "cannot be combined with grades"),
         (TIMED | {"covariates": ["days"]}, "cannot also serve as a covariate"),
@@ -255,4 +277,5 @@ def test_exact_limits_for_compliers_close_in_on_the_bounds():
 )
 def test_refusals(options, words):
     with pytest.raises(jaxpn.InputError, match=words):
-        jaxpn.estimate(censored(403), **ARMS | options)
+        data = censored(403)
+        jaxpn.estimate(data | {"event_days": np.where(data["y"], data["days"], np.nan)}, **ARMS | options)
