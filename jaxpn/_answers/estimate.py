@@ -24,7 +24,7 @@ from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, Job, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.causation import named
-from jaxpn._estimands.question import Question
+from jaxpn._estimands.question import Question, tables_of
 from jaxpn._files.parquet import parquet_files
 from jaxpn._files.reading import as_table, read
 from jaxpn._files.text_stream import TextStream
@@ -226,6 +226,8 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
     if request.by is None or cohort.group is not None:  # otherwise each subgroup chooses its own
         is_dealt = request.method == "exact" and request.covariates  # even if they are all constant
         settings["repeats"] = (request.repeats or 1) if is_dealt else analysis.run.plan.repeats
+    if isinstance(request.measure, Question):
+        settings["question"] = tables_of(survey.outcome.estimand)
     settings |= {"data": source.identify(), "runtime": runtime(request.device), "versions": versions()}
     group = survey.subgroups.describe(cohort.group) if survey.subgroups and cohort.group is not None else None
     where = " and ".join(

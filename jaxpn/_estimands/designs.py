@@ -14,13 +14,14 @@ def observed_as(estimand: Estimand, cells: Cells, by_horizon: bool = False) -> E
         return estimand
     complete = estimand if cells == Cells(lost=True) and estimand.lower else None
     events = np.tile([*estimand.events, *[False] * cells.lost], cells.receipts)
+    if by_horizon and estimand.lower:
+        estimand = replace(estimand, fate=estimand.fate.replace("had it", "had it by then"))
+    elif by_horizon and "would have" in estimand.people:  # a question's fate names the horizon already
+        estimand = replace(estimand, people=f"{estimand.people} by the horizon")
     if cells.receipts == 2:
         estimand = _among_compliers(estimand)
     if cells.lost and cells.filling is None:
         estimand = _whatever_was_lost(estimand, cells.receipts)
-    if by_horizon:
-        people = estimand.people + " by the horizon" * (" would have " in estimand.people)
-        estimand = replace(estimand, people=people, fate=estimand.fate.replace("had it", "had it by then"))
     estimand = replace(estimand, cells=cells, events=tuple(events.tolist()), complete=complete)
     return estimand if estimand.lower else estimand.derived()
 

@@ -83,15 +83,12 @@ def estimand_of(question: Question, values: Sequence[Any], words: Sequence[str] 
             "many people it holds. Let it depend on y0 alone or on y1 alone, move the condition into share, "
             "or add an assumption that settles it."
         )
-    name, compared = (
-        f"“{_literal(question.name)}”",
-        "with {treated} set against {control} on {event}",
-    )
+    compared = f"“{_literal(question.name)}”" + ", with {treated} set against {control} on {event}"
     return Estimand(
         name=question.name,
         title=f"{'average' if is_payoff else 'probability'} of “{question.name}”",
         people=_people(among, allowed, words),
-        fate=f"{name}, {compared}," if is_payoff else f"fit {name}, {compared}",
+        fate=f"{compared}," if is_payoff else f"fit {compared}",
         cases="people whom the question is about",
         cells=Cells(len(values)),
         events=(False, *[True] * (len(values) - 1)),
@@ -101,15 +98,23 @@ def estimand_of(question: Question, values: Sequence[Any], words: Sequence[str] 
     )
 
 
+def tables_of(estimand: Estimand) -> dict[str, list[list[Any]]]:
+    """What the question's functions gave, by y0 and then y1, as a record of it."""
+    assert estimand.coupling is not None
+    allowed, (share, rest) = estimand.coupling.allowed, np.nan_to_num(estimand.coupling.costs[0], posinf=0)
+    among = share - rest > 0.5
+    shown = np.where(among, estimand.in_units(share).round(12), np.array(None))
+    return {"share": shown.tolist(), "among": among.tolist(), "assume": allowed.tolist()}
+
+
 def _people(among: np.ndarray, allowed: np.ndarray, words: Sequence[str]) -> str:
     if (among == allowed).all():
         return "everyone"
     for axis, arm in enumerate(("{treated}", "{control}")):
         cells = among.any(axis, keepdims=True)
         if words and (among == cells & allowed).all():
-            listed = (", or " if " and " in words[0] else " or ").join(
-                _literal(words[cell]) for cell in np.flatnonzero(cells).tolist()
-            )
+            either = ", or " if " and " in words[0] else " or "
+            listed = _literal(either.join(words[cell] for cell in np.flatnonzero(cells).tolist()))
             return f"those who with {arm} would have {listed}"
     return "those whom the question is about"
 

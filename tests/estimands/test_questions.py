@@ -101,6 +101,16 @@ def test_covariates_narrow_grades_to_the_true_bounds():
     assert abs(result.lower - lower) < 2.5 * result.lower_se and result.no_covariates.lower < lower - 0.15
 
 
+def test_no_bet_on_graded_compliers_can_lose_more_than_the_wealth():
+    data = graded(403)[0]
+    data["d"] = np.where(data["fold"] > 0, data["x"], data["site"] % 2)
+    result = jaxpn.estimate(data, **QUICK, measure="raised", received="d", method="exact")
+    bets = result._bounds.test.test
+    factors = 1 + bets.cap[..., None] * np.stack([bets.gain, bets.gain - bets.slope])
+    assert bets.slope.min() < 0 <= factors.min() < 0.8
+    assert result.interval()[0] <= result.lower <= result.upper <= result.interval()[1]
+
+
 def test_a_payoff_is_in_its_own_units():
     change = jaxpn.estimate(STREPTOMYCIN, **TABLE, measure=Question(lambda y0, y1: y1 - y0))
     treated, control = (np.repeat(range(1, 7), STREPTOMYCIN["n"][own]) for own in (slice(6), slice(6, None)))
@@ -109,6 +119,7 @@ def test_a_payoff_is_in_its_own_units():
     assert change.lower_se == pytest.approx(error)
     assert change.interval() == pytest.approx(change.lower + 1.96 * error * np.array([-1, 1]), abs=0.15)
     assert change.pvalue(change.interval(side="lower")[0]) == pytest.approx(0.05, abs=1e-4)
+    assert change.to_dict()["settings"]["question"]["share"][1] == [-1, 0, 1, 2, 3, 4]
     assert change.interval(side="lower")[1] == 5 and "50%" not in str(change)
     assert change.plot().axes[0].get_xlim() == pytest.approx((-5.05, 5.05))
 

@@ -237,6 +237,19 @@ def test_refuted_assumptions_leave_no_interval(counts, words):
     assert words in result.warnings[0] and result.interval() == (0, 1) and result.pvalue() == 1
 
 
+def test_compliers_by_a_horizon_have_a_curve_for_each_arm_and_receipt():
+    data = censored(403)
+    data["d"] = np.where(data["fold"] > 0, data["x"], data["site"] % 2)
+    risks = np.zeros((2, 2))
+    for x, d in np.ndindex(2, 2):
+        own = take(data, (data["x"] == x) & (data["d"] == d))
+        curve = SurvfuncRight(own["days"], own["y"], freq_weights=own["w"])
+        share = own["w"].sum() / data["w"][data["x"] == x].sum()
+        risks[x, d] = share * (1 - curve.surv_prob[curve.surv_times <= 730][-1])
+    result = jaxpn.estimate(data, **TIMED, received="d", weights="w", cluster="site")
+    assert result.raw[0] == pytest.approx(1 - (risks[0, 0] - risks[1, 0]) / (risks[1, 1] - risks[0, 1]))
+
+
 def test_the_interval_covers_under_weak_compliance():
     """One in 50 complies, and L is 1/2."""
     chances = 0.98 * np.array([0.4, 0.2, 0.1, 0.3]) + 0.02 * np.array([[0.7, 0.3, 0, 0], [0, 0, 0.4, 0.6]])

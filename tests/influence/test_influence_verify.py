@@ -36,6 +36,9 @@ def test_every_production_function_agrees_with_autodiff_on_200_laws():
     } | {
         ("Theorem 1", "pn", "randomized", "paper's design"),
         ("upper bound", "ps", "combined tables", "random laws"),
+        ("lower bound", "pn, by a horizon", "randomized", "no covariates"),
+        ("lower bound", "a question", "estimated", "weights"),
+        ("upper bound", "preventable, among compliers, censoring weighted", "known", "subgroup"),
     }
 
 
