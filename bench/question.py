@@ -72,5 +72,5 @@ def question() -> Iterator[Line]:
             peer / warm,
             "≥ 100",
             f"{warm:.3f} s warm, {first:.1f} s first; peer {peer:.0f} s, from {SAMPLED:,} rows; "
-            f"bounds on their fitted chances {apart:.0e} apart",
+            f"bounds on their fitted chances {apart:.6f} apart",
         )
