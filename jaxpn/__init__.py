@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxpn import core, datasets, influence, learners
     from jaxpn._answers.comparison import compare
     from jaxpn._answers.estimate import estimate, from_counts
+    from jaxpn._answers.ratio import from_ratio
     from jaxpn._answers.result import Result
     from jaxpn._combined import from_combined_counts
     from jaxpn._estimands.question import Question
@@ -30,6 +31,7 @@ __all__ = [
     "estimate",
     "from_combined_counts",
     "from_counts",
+    "from_ratio",
     "influence",
     "learners",
     "read",
@@ -46,6 +48,7 @@ _HOMES = {
     "estimate": "_answers.estimate",
     "from_combined_counts": "_combined",
     "from_counts": "_answers.estimate",
+    "from_ratio": "_answers.ratio",
     "read": "_files.reading",
     "simulate": "_simulation",
 }

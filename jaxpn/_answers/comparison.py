@@ -51,7 +51,9 @@ def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
         results.values() if isinstance(results, Mapping) else results if isinstance(results, Iterable) else ()
     )
     if not listed or not all(isinstance(result, Result) for result in listed):
-        raise InputError("compare takes a list or a mapping of results from jaxpn.estimate or from_counts.")
+        raise InputError(
+            "compare takes a list or a mapping of results from jaxpn.estimate, from_counts or from_ratio."
+        )
     labels = (
         list(map(str, results)) if isinstance(results, Mapping) else [r._origin.wording.event for r in listed]
     )

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +18,12 @@ from jaxpn._coding.coding import OTHER
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.horizon import each_horizon
 from jaxpn._cohort.request import Request, is_array
-from jaxpn._cohort.source import open_sources
+from jaxpn._cohort.source import Source, open_sources
 from jaxpn._cohort.survey import take_survey
 from jaxpn._engine.analysis import Analysis, Job, analyse, analyse_counts
 from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.causation import named
+from jaxpn._estimands.confounding import allowing, check_confounding
 from jaxpn._estimands.question import Question, tables_of
 from jaxpn._files.parquet import parquet_files
 from jaxpn._files.reading import as_table, read
@@ -32,7 +32,7 @@ from jaxpn._options import check_choice, check_counts, check_level, check_method
 from jaxpn._report.records import Wording
 from jaxpn._runtime import hosts
 from jaxpn._runtime.settings import runtime, versions
-from jaxpn._table.spelling import quote
+from jaxpn._table.spelling import listing, quote
 from jaxpn.learners._choice import as_learner
 
 
@@ -54,6 +54,7 @@ def estimate(
     time: Any = None,
     horizon: Any = None,
     received: Any = None,
+    confounding: float | None = None,
     measure: str | Question = "pn",
     method: str = "score",
     learner: Any = "auto",
@@ -92,6 +93,8 @@ def estimate(
         horizon: the time by which the event is to have happened, as 730 or "730 days"; or a list of them.
         received: a column of the arm that each person got. `treatment` is then the assignment, and the
             answer is about those who take whichever arm they are assigned.
+        confounding: allow for hidden bias that multiplies or divides a person's odds of exposure by up to
+            this much. `Result.sensitivity` tries every amount.
         measure: "pn", "ps", "prevented", "preventable" or "pns"; "raised" or "lowered" for ordered grades;
             or a `jaxpn.Question`.
         method: "score"; "exact", for a trial's wider interval with a proof at every sample size; or "wald",
@@ -127,20 +130,22 @@ def estimate(
     """
     arguments = {name: value for name, value in locals().items() if name != "data"}
     results = estimate_each(data, [arguments.pop("outcome")], arguments)
-    _announce(list(dict.fromkeys(text for result in results for text in result.warnings)))
+    announce(list(dict.fromkeys(text for result in results for text in result.warnings)))
     return compare(results) if is_array(horizon) else results[0]
 
 
 def estimate_each(data: Any, outcomes: Sequence[Any], arguments: dict[str, Any]) -> list[Result]:
     """`estimate` for several outcomes and horizons, which share the reading."""
-    jobs, results = analyse(_cohorts(data, outcomes, arguments)), []
+    return _answered(_cohorts(data, outcomes, arguments))
+
+
+def _answered(cohorts: list[Cohort]) -> list[Result]:
+    jobs, results = analyse(cohorts), []
     each = with_worst_cases({cohort: own for job in jobs for cohort, own in _results(job).items()})
     for job in jobs:
         result, source = _with_groups(job, each), job.cohort.source
-        if isinstance(source.stream, TextStream) and jax.process_count() == 1:
-            result = _with_risks(
-                result, _Reread(source.paths[0], job.cohort.request, source.identify()["checksum"])
-            )
+        if source.streamed and jax.process_count() == 1:
+            result = _with_reread(result, _Reread(source, job.cohort.request))
         results.append(result)
     return results
 
@@ -152,15 +157,23 @@ def from_counts(
     measure: str = "pn",
     method: str = "score",
     level: float = 0.95,
+    confounding: float | None = None,
 ) -> Result:
     """The Tian-Pearl bounds and their intervals from a randomized trial's (events, total) in each arm.
+
+    With `confounding`, the table is observational, and hidden bias up to that odds ratio is allowed for.
 
     >>> round(from_counts(treated=(42, 116), control=(22, 117)).interval(side="lower")[0], 6)
     0.248895
     """
     pairs = {"control": check_counts("control", control), "treated": check_counts("treated", treated)}
-    estimand = named(measure)
-    options = {"measure": measure, "method": check_method(method), "level": check_level(level)}
+    estimand = allowing(named(measure), bias := check_confounding(confounding, named(measure)))
+    options = {
+        "measure": measure,
+        "method": check_method(method),
+        "level": check_level(level),
+        "confounding": bias,
+    }
     counts = np.array([(total - events, events) for events, total in pairs.values()])
     if not estimand.has_cases(counts):
         arm = list(pairs)[estimand.x]
@@ -170,7 +183,7 @@ def from_counts(
         )
     settings = {name: list(pair) for name, pair in pairs.items()} | options | {"versions": versions()}
     result = Result._of(analyse_counts(counts, estimand, method), Origin(settings))
-    _announce(result.warnings)
+    announce(result.warnings)
     return result
 
 
@@ -196,7 +209,7 @@ def cross_fitted(data: Any, **arguments: Any) -> CrossFitted:
     propensity = (run.census.rate or run.census.share) if batch.propensity is None else batch.propensity
     if run.clipping:
         propensity = run.risks[:, 2].clip(*run.clipping["limits"])
-    _announce(analysis.review.of_data)
+    announce(analysis.review.of_data)
     return CrossFitted(batch.x, batch.y, run.risks[:, :2], propensity, analysis.review.of_data)
 
 
@@ -279,33 +292,48 @@ def _with_groups(job: Job, results: Mapping[Cohort, Result]) -> Result:
 
 
 class _Reread:
-    """The analysis of a streamed text file, run again on the whole of it when its risks are asked for."""
+    """The analysis of streamed files, run again when something is asked for that it did not keep."""
 
-    def __init__(self, path: Path, request: Request, checksum: str) -> None:
-        self._path, self._checksum = path, checksum
+    def __init__(self, source: Source, request: Request) -> None:
+        self._paths, self._checksum = list(source.paths), source.identify()["checksum"]
+        self.is_text, self.is_trial = isinstance(source.stream, TextStream), not request.is_observational
         learner = request.learner if request.is_auto else as_learner(request.learner)
         self._arguments: dict[str, Any] = copy.deepcopy(vars(request) | {"learner": None}) | {
             "learner": learner
         }
 
+    def _again(self, data: Any, **changes: Any) -> Result:
+        arguments = self._arguments | changes
+        cohorts = _cohorts(data, [arguments.pop("outcome")], arguments)
+        if cohorts[0].source.identify()["checksum"] != self._checksum:
+            names = listing(map(str, self._paths))
+            raise InputError(f"{names} has changed since it was analysed. Analyse it again.")
+        return _answered(cohorts)[0]
+
     @cached_property
-    def _result(self) -> Result:
-        table, arguments = read(self._path), dict(self._arguments)
-        if "sha256:" + table.source["sha256"] != self._checksum:
-            raise InputError(f"{self._path} has changed since it was analysed. Analyse it again.")
-        return estimate_each(table, [arguments.pop("outcome")], arguments)[0]
+    def _loaded(self) -> Result:
+        return self._again(read(self._paths[0]))
+
+    @cached_property
+    def _observational(self) -> Result:
+        return self._again(self._paths[0] if self.is_text else self._paths, confounding=1)
 
     def risks(self, *group: Any) -> np.ndarray:
-        return (self._result.groups[group[0]] if group else self._result).predictions
+        return (self._loaded.groups[group[0]] if group else self._loaded).predictions
+
+    def booked(self, *group: Any) -> Analysis:
+        return (self._observational.groups[group[0]] if group else self._observational)._analysis
 
 
-def _with_risks(result: Result, again: _Reread, *group: Any) -> Result:
-    groups = {value: _with_risks(own, again, value) for value, own in result.groups.items()}
-    return replace(
-        result, _origin=result._origin._replace(risks=partial(again.risks, *group)), _groups=groups
+def _with_reread(result: Result, again: _Reread, *group: Any) -> Result:
+    groups = {value: _with_reread(own, again, value) for value, own in result.groups.items()}
+    origin = result._origin._replace(
+        risks=partial(again.risks, *group) if again.is_text else None,
+        booked=partial(again.booked, *group) if again.is_trial else None,
     )
+    return replace(result, _origin=origin, _groups=groups)
 
 
-def _announce(messages: Sequence[str]) -> None:
+def announce(messages: Sequence[str]) -> None:
     for message in messages:
         warnings.warn(message, AnalysisWarning, stacklevel=3)

@@ -12,16 +12,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpn._answers.sensitivity import Sensitivity, curve_of, tipping_of
 from jaxpn._answers.summaries import account_of, diagnostics_of, effects_of, quantile
 from jaxpn._engine import programs
 from jaxpn._engine.analysis import Analysis
 from jaxpn._errors import InputError
+from jaxpn._estimands.confounding import CONDITIONAL, is_conditional, under_bias
 from jaxpn._inference.bounds import Bounds
 from jaxpn._inference.exact_table import TableTest
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share, is_number
-from jaxpn._report import text, tidy, words
-from jaxpn._report.records import Answer, Figures, Models, Wording, WorstCase
+from jaxpn._report import hidden_bias, text, tidy, words
+from jaxpn._report.records import Answer, Curve, Figures, Models, Wording, WorstCase, is_observational
 from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import local_devices, running
 from jaxpn._table.asking import Ask
@@ -68,17 +70,18 @@ class Origin(NamedTuple):
     risks: Callable[[], np.ndarray] | None = (
         None  # works out those that a streamed text file's run did not keep
     )
+    booked: Callable[[], Analysis] | None = None  # a streamed trial's, with the sums for any hidden bias
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `jaxpn.estimate` and `jaxpn.from_counts` return. Print it for the answer in words.
+    """What `jaxpn.estimate`, `from_counts` and `from_ratio` return. Print it for the answer in words.
 
     Attributes:
         lower, upper: the estimated bounds, ordered, and in [0, 1] or the range of a question's payoff.
         raw: (lower, upper) before clipping and ordering.
         lower_se, upper_se: the standard errors of `raw`.
-        n: the rows used.
+        n: the rows used; 0 for a published ratio.
         warnings: what to read before quoting the result.
     """
 
@@ -94,6 +97,7 @@ class Result:
     _family: int = 1  # intervals that are to hold at once
     _worst_case: WorstCase | None = None
     _inferred: dict[tuple[float, float], tuple[Limits, float]] = field(default_factory=dict, init=False)
+    _biased: dict[float, "Result"] = field(default_factory=dict, init=False)
 
     @classmethod
     def _of(cls, analysis: Analysis, origin: Origin) -> "Result":
@@ -175,7 +179,7 @@ class Result:
     def monotone(self) -> Monotone:
         """Point estimates that hold only under monotonicity."""
         if not self._analysis.estimand.monotonicity:
-            raise InputError(f"No assumption of monotonicity makes {self.measure} a single number.")
+            raise InputError(f"No assumption of monotonicity makes {self.measure} a single number here.")
         found = self._analysis.found
         delta = found.no_covariates.raw[0], found.no_covariates.se[0]
         rest = self.level, self._family, float(self._bounds.df)
@@ -187,6 +191,59 @@ class Result:
         if not self._analysis.estimand.has_risks:
             return None
         return effects_of(self._analysis, 1 - (1 - self.level) / self._family)
+
+    def sensitivity(self, threshold: float = 0.5) -> Sensitivity:
+        """The bounds under every amount of hidden bias, and how much would bring them down to `threshold`."""
+        threshold = check_share("threshold", threshold)
+        if obstacle := self._obstacle:
+            raise InputError(f"There is no sensitivity curve for {obstacle}")
+        return Sensitivity._of(self._answer(), self._curve(threshold))
+
+    @property
+    def _uses_rule(self) -> bool:
+        found = self._analysis.found
+        return self._analysis.adjusted and self._bounds is not found.no_covariates and not found.fell_back
+
+    @property
+    def _obstacle(self) -> str | None:
+        estimand, remedy = (
+            self._analysis.estimand,
+            "Give confounding= for each amount, or ask result.no_covariates.",
+        )
+        if not is_conditional(estimand):
+            return f"the {estimand.title}. It is for {CONDITIONAL}, without received=."
+        if self._exact_test == "rounds":
+            return f'method="exact" with covariates, whose bets are placed for one amount of bias. {remedy}'
+        if self._uses_rule and estimand.pieces().cells > 2:
+            return f'missing="bound" with covariates. {remedy}'
+        if self._uses_rule and not (self._origin.booked or self._analysis.under.bookkeeper):
+            return "a trial on several processes, which keeps no sums for one. Run it with confounding=1."
+        return None
+
+    def _under(self, bias: float) -> "Result":
+        """Only its bounds and limits are those under this bias."""
+        if bias == (self._analysis.estimand.confounding or 1):
+            return self
+        if bias not in self._biased:
+            analysis = self._origin.booked() if self._origin.booked and self._uses_rule else self._analysis
+            estimand = under_bias(self.measure, analysis.estimand.cells, bias)
+            bounds = analysis.under(estimand, self._uses_rule)
+            self._biased[bias] = replace(self, _bounds=bounds, _analysis=analysis._replace(estimand=estimand))
+        return self._biased[bias]
+
+    def _curve(self, threshold: float) -> Curve:
+        analysis = self._analysis
+        own, plain = analysis.estimand.confounding or 1.0, self.no_covariates._under(1.0)
+        return curve_of(self._under, threshold, own, plain, self._pulls)
+
+    @cached_property
+    def _pulls(self) -> dict[str, float]:
+        run = self._analysis.run
+        return run.pulls() if run and self._analysis.adjusted else {}
+
+    @property
+    def _may_be_biased(self) -> bool:
+        return is_observational(self._origin.settings) and not self._obstacle
 
     @property
     def predictions(self) -> np.ndarray:
@@ -244,7 +301,7 @@ class Result:
                 name: {"estimate": own.estimate, "se": own.se, "interval": list(own.interval())}
                 for name, own in self.monotone._asdict().items()
             }
-        return Answer(
+        answer = Answer(
             estimand=analysis.estimand,
             method=self.method,
             level=self.level,
@@ -265,6 +322,9 @@ class Result:
             diagnostics=self._diagnostics if diagnosed else account_of(analysis, self._origin.values),
             settings=self._origin.settings,
         )
+        if self._may_be_biased and words.stated_verdict(answer) > 0:
+            return answer._replace(tipping=tipping_of(self._under, 0.5))
+        return answer
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON, with the settings that reproduce it."""
@@ -283,6 +343,7 @@ class Result:
             "doubted": answer.doubted,
             "remarks": words.no_help(answer),
             "worst_case": words.worst_case(answer),
+            "sensitivity": hidden_bias.as_dict(self._curve(0.5)) if self._may_be_biased else None,
             "diagnostics": self.diagnostics,
             "warnings": list(self.warnings),
             "settings": copy.deepcopy(answer.settings),
@@ -312,7 +373,12 @@ class Result:
 
 
 def answers(results: Mapping[str, Result], diagnosed: bool = False) -> dict[str, Answer]:
-    return {label: result._answer(diagnosed) for label, result in results.items()}
+    return {
+        label: result._answer(diagnosed)._replace(
+            curve=result._curve(0.5) if diagnosed and result._may_be_biased else None
+        )
+        for label, result in results.items()
+    }
 
 
 def write_report(results: Mapping[str, Result], path: str | os.PathLike[str]) -> None:

@@ -112,5 +112,5 @@ def diagnostics_of(analysis: Analysis) -> dict[str, Any]:
             found["learners"] = diagnostics.members(
                 run.plan.learner, run.outcome_models, run.encoder.width, sums
             )
-        found |= {} if estimand.pieces().cells == 2 else {"margin": None}
+        found |= {} if estimand.pieces().cells == 2 and not estimand.confounding else {"margin": None}
     return found if analysis.adjusted else found | {"margin": None, "calibration": None}

@@ -48,6 +48,17 @@ def of_rows(run: Run) -> Iterator[str]:
     is_uneven = census.weight_scale is not None and census.effective_counts.sum() < census.n / 4
     if is_uneven and settings["method"] == "wald":
         yield 'The weights are very uneven, so the Wald interval covers too rarely. Use method="score".'
+    if (
+        run.estimand.confounding
+        and settings["covariates"]
+        and settings["propensity"] is None
+        and not columns.strata
+    ):
+        yield (
+            f"{flag('confounding')} allows for bias beyond the stated design, in which the covariates have "
+            'no bearing on who is exposed. To adjust for them, add propensity="estimate" '
+            "(--propensity estimate)."
+        )
     defaults: Any = {"learner": ["auto"], "folds": [5], "repeats": [None, 1], "training_rows": [None]}
     if not settings["covariates"] and settings["predictions"] is None:
         for name in (name for name, usual in defaults.items() if settings[name] not in usual):

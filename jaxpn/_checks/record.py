@@ -31,3 +31,4 @@ class Run(NamedTuple):
     intervals: list[np.ndarray] | None  # with covariates and without, if their estimates do not meet
     evidence: list[Finding]
     tally: Callable[[], dict[str, np.ndarray]]  # the sums behind the diagnostics
+    pulls: Callable[[], dict[str, float]]  # of each covariate on the odds of exposure

@@ -33,6 +33,7 @@ Repeats = Annotated[int | None, Option(help="Splits to average. By default more 
 Seed = Annotated[int, Option(help="Of everything random.")]
 Level = Annotated[float, Option(help="Of the intervals.")]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu. By default JAX's choice.")]
+Confounding = Annotated[float | None, Option(help="Allow for hidden bias up to this odds ratio; 1 for none.")]
 Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
 Report = Annotated[Path | None, Option(help="Write an HTML report to this file.", readable=False)]
 Text = str | None
@@ -73,6 +74,11 @@ def _number_or_name(text: Text, kind: type) -> Any:
         return None if text is None else kind(text)
     except ValueError:
         return text
+
+
+def _numbers(text: Text) -> Any:
+    """One, or several with commas between. Anything else stays text, to be refused by name."""
+    return text and _values([_number_or_name(part, float) for part in text.split(",")])
 
 
 def _fraction(name: str, text: str) -> tuple[int, int]:
@@ -125,6 +131,7 @@ def estimate(
         Texts, Option(help="The time by which the event counts, as 730 or '730 days'; several as a,b.")
     ] = None,
     received: Annotated[Text, Option(help="A column of the arm that each person got.")] = None,
+    confounding: Confounding = None,
     measure: Annotated[
         str, Option(help="pn, ps, prevented, preventable or pns; raised or lowered for grades.")
     ] = "pn",
@@ -209,8 +216,9 @@ def counts(
     observational_treated: Annotated[Text, Option(help="Events/total among the exposed in a survey.")] = None,
     observational_control: Annotated[Text, Option(help="Events/total among its unexposed.")] = None,
     measure: Measure = "pn",
-    method: Annotated[Text, Option(help="score (the default), exact or wald; for a trial alone.")] = None,
+    method: Annotated[Text, Option(help="score (the default), exact or wald; for one table alone.")] = None,
     level: Level = 0.95,
+    confounding: Confounding = None,
     json: Json = False,
     report: Report = None,
 ) -> None:
@@ -220,12 +228,14 @@ def counts(
     outputs = analyses.Outputs(json, report)
     outputs.check()
     if observational_treated is None and observational_control is None:
-        result = jaxpn.from_counts(*arms, method=method or "score", **options)  # type: ignore[arg-type]
-        return analyses.prepare({"A randomized trial": result}, outputs).deliver()
+        result = jaxpn.from_counts(*arms, method=method or "score", confounding=confounding, **options)  # type: ignore[arg-type]
+        label = "A randomized trial" if confounding is None else "An observational table"
+        return analyses.prepare({label: result}, outputs).deliver()
     if observational_treated is None or observational_control is None:
         raise InputError("Give --observational-treated and --observational-control together.")
-    if method is not None:
-        raise InputError("--method cannot be combined with an observational table. Leave it out.")
+    if (method, confounding) != (None, None):
+        name = "confounding" if method is None else "method"
+        raise InputError(f"--{name} cannot be combined with an observational table. Leave it out.")
     tables = {
         "experimental_treated": arms[0],
         "experimental_control": arms[1],
@@ -233,6 +243,28 @@ def counts(
         "observational_control": _fraction("observational-control", observational_control),
     }
     analyses.analyse_combined(tables, options, outputs).deliver()
+
+
+@app.command()
+def ratio(
+    ratio: Annotated[float, Argument(help="The published ratio of the exposed to the unexposed.")],
+    interval: Annotated[str, Option(help="Its two-sided confidence interval, as low,high.")],
+    kind: Annotated[str, Option(help="risk, odds, hazard or rate.")] = "risk",
+    baseline: Annotated[
+        Text, Option(help="The risk without the exposure, as 0.1, or a range as low,high.")
+    ] = None,
+    measure: Measure = "pn",
+    level: Annotated[float, Option(help="Of the published interval, and of the answer's.")] = 0.95,
+    confounding: Confounding = None,
+    json: Json = False,
+    report: Report = None,
+) -> None:
+    """Bound it from a published risk, odds, hazard or rate ratio."""
+    flags, analyses = locals() | {"interval": _numbers(interval), "baseline": _numbers(baseline)}, _analyses()
+    outputs = analyses.Outputs(json, report)
+    outputs.check()
+    result = jaxpn.from_ratio(**_taken_by(jaxpn.from_ratio, flags))
+    analyses.prepare({f"A published {kind} ratio": result}, outputs).deliver()
 
 
 @app.command()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpn._errors import InputError
+from jaxpn._estimands.confounding import allowing, check_confounding
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._estimands.graded import Graded
 from jaxpn._estimands.measures import as_measure
@@ -63,6 +64,7 @@ class Request:
     time: Any = None
     horizon: Any = None
     received: Any = None
+    confounding: Any = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -78,6 +80,8 @@ class Request:
             "seed": check_seed(self.seed),
             "level": check_level(self.level),
         }
+        checked["confounding"] = bias = check_confounding(self.confounding, checked["measure"])
+        checked["measure"] = allowing(checked["measure"], bias)
         if isinstance(self.outcome, list | tuple):
             checked["outcome"] = tuple(self.outcome)
         if not self.folds_given:
@@ -110,6 +114,10 @@ class Request:
         return isinstance(self.propensity, str) and self.propensity == "estimate"
 
     @property
+    def is_observational(self) -> bool:
+        return self.estimates_propensity or self.confounding is not None
+
+    @property
     def keeps_missing(self) -> bool:
         return self.missing in ("weight", "bound")
 
@@ -137,6 +145,11 @@ class Request:
             raise InputError(
                 f"{flag('strata')} cannot be combined with {flag('propensity')}: each says how likely a "
                 "person was to be exposed. Leave one out. The strata's columns may still be covariates."
+            )
+        if self.received is not None and (self.confounding or 1) > 1:
+            raise InputError(
+                f"{flag('confounding')} cannot be combined with {flag('received')}, which already allows for "
+                "any bias in what people took, and needs an assignment without any. Leave one out."
             )
         predicted = self.predictions is not None
         check_provable(

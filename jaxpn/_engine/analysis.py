@@ -1,12 +1,13 @@
 """Analyses from end to end. Those of several outcomes and subgroups share their passes over the data."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpn._checks import diagnostics
+from jaxpn._checks import diagnostics, pulls
 from jaxpn._checks.evidence import Watch, of_scores
 from jaxpn._checks.record import Run
 from jaxpn._checks.review import Review, review
@@ -22,7 +23,7 @@ from jaxpn._engine.plain_evidence import PlainEvidence
 from jaxpn._engine.runner import Runner, fit_models
 from jaxpn._engine.scorer import Scorer
 from jaxpn._estimands.estimand import Estimand
-from jaxpn._inference.bounds import Estimate
+from jaxpn._inference.bounds import Bounds, Estimate
 from jaxpn._runtime import hosts
 from jaxpn._runtime.progress import progress
 from jaxpn._runtime.settings import local_devices, running
@@ -39,6 +40,7 @@ class Analysis(NamedTuple):
     review: Review
     run: Run | None = None  # None for a table of counts
     adjusted: bool = False  # risks were fitted or given
+    under: Any = None  # gives the `Bounds` of the estimand under another hidden bias, with covariates or not
 
     @property
     def is_corrected(self) -> bool:
@@ -110,7 +112,7 @@ class Job:
         census, plan, sample, clip = runner.census, runner.plan, runner.sample, runner.nuisance.clip
         merged, inspected, risks = self.scorer.scored()
         clusters, effective_clusters = clusters_of(merged)
-        found, estimand = runner.conclude(self.fitted, merged.sums, clusters), runner.estimand
+        (found, summed), estimand = runner.conclude(self.fitted, merged.sums, clusters), runner.estimand
         clipped, seldom_seen = merged.clipped.mean(0)
         run = Run(
             estimand=estimand,
@@ -130,13 +132,15 @@ class Job:
             intervals=_disjoint_intervals(found, programs.inferring("score", runner.pieces), request.level),
             evidence=self._evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
             tally=diagnostics.deferred(inspected, census, clip),
+            pulls=pulls.deferred(inspected.block, sample.encoder.columns, request.is_observational),
         )
         counts = estimand.by_event(census.counts)
         reviewed = review(estimand, found, census.counts, request.method, run)
         if self._plain:
             adjusted = Bettor.test(self._bettors) if self._bettors else None
-            found = found.with_tests(self._plain.test(), adjusted)
-        self.analysis = Analysis(estimand, found, counts, reviewed, run, plan.adjusted)
+            summed = summed._replace(evidence=self._plain.gathered())
+            found = found.with_tests(self._plain.test(summed.evidence), adjusted)
+        self.analysis = Analysis(estimand, found, counts, reviewed, run, plan.adjusted, summed)
         del self.runner, self.scorer, self._bettors  # they hold the sample
 
 
@@ -186,11 +190,21 @@ def _score(jobs: list[Job], rows: int, advance: Callable[[int], None]) -> None:
 
 
 def analyse_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Analysis:
+    found = _of_counts(counts, estimand, method)
+    reviewed, under = review(estimand, found, counts, method, None), partial(_under, counts, method)
+    return Analysis(estimand, found, estimand.by_event(counts), reviewed, under=under)
+
+
+def _under(counts: np.ndarray, method: str, estimand: Estimand, adjusted: bool) -> Bounds:
+    return _of_counts(counts, estimand, method).bounds
+
+
+def _of_counts(counts: np.ndarray, estimand: Estimand, method: str) -> Estimate:
     table, pieces = counts.astype(float), estimand.pieces()
     found = programs.fetched(programs.conclude_table(table, pieces, method=estimator(method)))
     if method == "exact":
         found = found.with_tests(programs.fetched(programs.plain_test(table[None], pieces)))
-    return Analysis(estimand, found, estimand.by_event(counts), review(estimand, found, counts, method, None))
+    return found
 
 
 def _disjoint_intervals(found: Estimate, infer: Callable[..., Any], level: float) -> list[np.ndarray] | None:

@@ -1,5 +1,7 @@
 """One cohort's exact test without covariates."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpn._cohort.census import Census
@@ -26,9 +28,13 @@ class PlainEvidence:
             totals, heaviest = weighed(batch.x, batch.y, batch.propensity, people, self._pieces)
             self._totals, self._heaviest = self._totals + totals, np.maximum(self._heaviest, heaviest)
 
-    def test(self) -> ExactTest:
+    def gathered(self) -> Any:
+        """From every host."""
         census, evidence = self._census, stratum_counts(self._cohort, self._census)
         if census.assignment == "known":
             heaviest = np.max(hosts.gather(lambda: self._heaviest), axis=0)
             evidence = Totals.of_rows(hosts.add(self._totals), heaviest, float(census.n))
+        return evidence
+
+    def test(self, evidence: Any) -> ExactTest:
         return programs.fetched(programs.plain_test(evidence, self._pieces))

@@ -15,14 +15,14 @@ from jaxpn._coding.encoder import Recipe
 from jaxpn._coding.plans import FARTHEST
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.betting import Rounds
-from jaxpn._inference.bounds import Bounds, Estimate, summarize
+from jaxpn._inference.bounds import Bounds, Estimate, of_ratio, summarize
 from jaxpn._inference.exact import without_covariates
 from jaxpn._inference.intervals import Limits, limits, pvalue
 from jaxpn._inference.sums import table_sums
 from jaxpn._runtime.compiling import Program
 from jaxpn._steps import bet as betting
 from jaxpn._steps import fit as fitting
-from jaxpn._steps import folds, rounds
+from jaxpn._steps import folds, ledger, rounds
 from jaxpn._steps import score as scoring
 from jaxpn._steps.records import Block, Models, Scored, Split
 from jaxpn.learners._base import AXES, IN_BOUNDS, is_traceable, predict_each
@@ -88,9 +88,10 @@ def score(*arrays: Any, mesh: Mesh | None, **static: Any) -> Scored:
     def rows_last(axes: int) -> Spec:
         return Spec(*[None] * (axes - 1), AXES)
 
-    by_cluster = (rows_last(3), rows_last(2)) if static["clustered"] else (None, None)
+    scores, fold = (rows_last(3), rows_last(2)) if static["clustered"] else (None, None)
     in_specs = Spec(), Spec(AXES), Spec(), rows_last(4), Spec()
-    out_specs = Scored(Spec(), Spec(), rows_last(2), rows_last(2), *by_cluster)  # type: ignore[arg-type]
+    kept = rows_last(2) if static["keeps"] else None
+    out_specs = Scored(Spec(), Spec(), rows_last(2), rows_last(2), scores, fold, kept)  # type: ignore[arg-type]
     return _over(mesh, run, in_specs, out_specs)(*arrays)
 
 
@@ -111,7 +112,8 @@ def pick(v: Array | None, risks: Array, rule_shares: Array, rows: Array) -> list
 
 
 arm_totals = Program(folds.arm_totals)
-conclude = _of_sums(summarize)
+enter = _small(ledger.enter)
+conclude, conclude_ratio = _of_sums(summarize), _of_sums(of_ratio)
 
 
 @_of_sums
@@ -147,8 +149,8 @@ infer_at_length = Program(infer.function, on_host=True)
 
 
 def inferring(method: str, pieces: Pieces) -> Program:
-    """The loops of an exact test, and of a test on many cells, are long enough to repay some effort."""
-    return infer_at_length if method == "exact" or pieces.cells > 2 else infer
+    """The loops of an exact test, and of one on many cells or pieces, are long enough to repay effort."""
+    return infer_at_length if method == "exact" or max(pieces.cells, pieces.forms.shape[1]) > 2 else infer
 
 
 @Program

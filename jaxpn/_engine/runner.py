@@ -13,9 +13,12 @@ from jaxpn._cohort.census import Census, Numbering
 from jaxpn._cohort.cohort import Cohort
 from jaxpn._cohort.sample import Sample, pad, spread_people
 from jaxpn._engine import programs
+from jaxpn._engine.bookkeeper import Bookkeeper
 from jaxpn._engine.flow import Packer
+from jaxpn._engine.hidden_bias import Summed
 from jaxpn._errors import InputError
 from jaxpn._estimands.cells import asked_chances
+from jaxpn._estimands.confounding import is_conditional
 from jaxpn._estimands.coupling import MOST_PIECES
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._inference.bounds import Clusters, Estimate
@@ -105,6 +108,7 @@ class Runner:
         self.is_encoded = sample.rows == census.rows and jax.process_count() == 1 and not plan.given
         self._predicts = plan.learner is not None and is_traceable(plan.learner)
         self.clusters = None if census.cluster_keys is None else len(census.cluster_keys)
+        self.bookkeeper = self._bookkeeper()
 
         self.arms = None  # the weight in each (repeat, fold, arm, cell)
         if plan.splits and (plan.method == "wald" or request.folds_given):
@@ -120,6 +124,15 @@ class Runner:
     def _adopt(self, estimand: Estimand) -> None:
         assignment, self.estimand = self.census.assignment, estimand
         self.pieces = estimand.pieces(assignment != "randomized", assignment in ("stratified", "estimated"))
+
+    def _bookkeeper(self) -> Bookkeeper | None:
+        """Entering rows as they pass takes time, which only observational data repay."""
+        request, plan = self.cohort.request, self.plan
+        holds = not self.cohort.source.streamed and jax.process_count() == 1
+        can_enter = is_conditional(self.estimand) and self.pieces.cells == 2 and request.method != "exact"
+        if not (can_enter and plan.adjusted and (holds or request.is_observational)):
+            return None
+        return Bookkeeper(self.estimand, self.pieces, plan.uneven, self.clusters, holds)
 
     def find_pieces(self, fitted: Fitted) -> None:
         """Those of a question that these data need. A proof cannot let the data choose them."""
@@ -158,14 +171,18 @@ class Runner:
         block = jax.tree.map(lambda a: np.broadcast_to(a[:1], (rows, *a.shape[1:])), self.sample.block)
         self.scoring(programs.score.ahead, fitted)(block, np.broadcast_to(0.0, (rows, 2)))
 
-    def conclude(self, fitted: Fitted, sums: Any, clusters: Any) -> Estimate:
+    def conclude(self, fitted: Fitted, sums: Any, clusters: Any) -> tuple[Estimate, Summed]:
         bias = float(unseen_bias(jax.device_get(fitted.models.treatment)))
         found = programs.fetched(self._concluded(programs.conclude, sums, clusters, bias))
         if not np.isfinite([found.bounds.raw, found.bounds.se]).all():
             raise requirements.Unanswerable(
                 "The weights leave no exposed case to speak of. Check them, and the propensity."
             )
-        return found
+        design, rest = (
+            (self.pieces.tilted, self.pieces.estimated),
+            (self.census.is_simple, bias, self._method),
+        )
+        return found, Summed(design, sums, clusters, *rest, self.bookkeeper)
 
     def _concluded(self, program: Callable[..., Any], sums: Any, clusters: Any, bias: float) -> Estimate:
         arms = self.arms if self.plan.method == "wald" else None
@@ -179,6 +196,7 @@ class Runner:
         static = self.plan.static(*score.STATIC) | {
             "learner": learner,
             "clustered": self.clusters is not None,
+            "keeps": self.bookkeeper is not None,
         }
         constants: Any = split, models, self.nuisance
         if self.mesh is not None:

@@ -62,6 +62,8 @@ class Scorer:
         """Every host's merged sums; this host's sample for the checks; and its risks, unless streamed."""
         merged, inspected = hosts.add(self._merged), self._inspector.inspected()
         hosts.privately(lambda: self._require_risks(merged, inspected.risks))
+        if bookkeeper := self._runner.bookkeeper:
+            bookkeeper.close(merged)
         return merged, inspected, self._inspector.risks()
 
     def _start(self, blocks: Iterable[tuple[Block, Any]]) -> None:
@@ -89,6 +91,8 @@ class Scorer:
             else:
                 scored, v = programs.fetched(scored), None
                 others = [own.take(chosen, 1).T for own in (scored.risks, scored.rule_shares)]
+            if bookkeeper := self._runner.bookkeeper:
+                scored = scored._replace(rows=bookkeeper.prepared(block, scored.rows))
         return scored, [block.v.take(chosen, 0) if v is None else v, *others]
 
     def _take(
@@ -97,6 +101,8 @@ class Scorer:
         scored, seen = worked
         self._merged = merge.merge(self._merged, block, scored)
         self._inspector.add(block, chosen, *seen)
+        if bookkeeper := self._runner.bookkeeper:
+            bookkeeper.add(*scored.rows)
         if self._keeps_risks:
             self._inspector.keep(scored.risks[:, :n])
         self._advance(n)

@@ -49,7 +49,8 @@ def _among_compliers(estimand: Estimand) -> Estimand:
 def _whatever_was_lost(estimand: Estimand, receipts: int) -> Estimand:
     """The share is least where its own people are fewest and the rest are most, so each gets its worst case.
 
-    A side's first piece counts no lost case among the rest, and so may serve there beside any other.
+    A side's first piece counts no lost case among the rest, and so may serve there beside any later one.
+    Under hidden bias that piece is two.
     """
 
     def worst(table: np.ndarray) -> np.ndarray:
@@ -57,10 +58,10 @@ def _whatever_was_lost(estimand: Estimand, receipts: int) -> Estimand:
         return np.concatenate([parts, parts.min(-1, keepdims=True)], -1).reshape(2, -1)
 
     def pieces(side: list[Piece]) -> list[Piece]:
-        found = []
-        for piece in side:
+        found, first = [], side[: 1 + (estimand.confounding is not None)]
+        for index, piece in enumerate(side):
             numerator = worst(np.asarray(piece.numerator))
-            rests = [side[0]] * (estimand.arm is not None and piece is not side[0]) + [piece]
+            rests = first * (estimand.arm is not None and index >= len(first)) + [piece]
             found += [Piece(numerator, numerator - worst(np.subtract(*rest))) for rest in rests]
         return found
 

@@ -6,6 +6,7 @@ m/2)·π. The upper bound is 1 minus the lower bound of the complement.
 """
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,6 +44,7 @@ class Pieces(NamedTuple):
     restrictions: Any = None  # (restriction, form) that the assumptions keep at most 0; the last is 0
     signed: Any = None  # None unless a denominator can be negative, as a difference of the arms can
     complete: Any = None  # the pieces of `Estimand.complete`
+    apart: Any = 1.0  # from 0, if tied pieces have the same error, to 1, if they count as separate tests
 
     @property
     def cells(self) -> int:
@@ -85,6 +87,7 @@ class Estimand:
     coupling: Coupling | None = None
     vertices: tuple[Vertices, ...] = ()  # of the coupling, if they are its pieces
     complete: "Estimand | None" = None  # the binary one, if this differs only in allowing for lost outcomes
+    confounding: float | None = None  # the hidden bias that its pieces allow for
     cases: str = "such people"
     monotonicity: str | None = None  # the assumption under which the first lower piece is the share itself
     source: str | None = None  # of the bounds without covariates
@@ -141,6 +144,8 @@ class Estimand:
             restrictions=_forms(restrictions) if len(restrictions) > 1 else None,
             signed=True if (self.tables[1].min(-1).sum(-1) < -1e-9).any() else None,
             complete=self.complete and self.complete._pieces,
+            # Hunter's bound on a union grows with the angle between the errors, which is under log Λ.
+            apart=1.0 if self.confounding is None else min(math.log(self.confounding), 1.0),
         )
 
     def has_event(self, cells: np.ndarray) -> np.ndarray:
@@ -178,5 +183,5 @@ def _rising(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray | No
     corners = np.array([[1, 1, 1, 1], [0, 0, 1, 1], [0, 1, 0, 1]])
     above, below = ((own @ corners)[:, :, None] for own in (numerators, denominators))
     slopes = numerators[..., 1:, None] * below - denominators[..., 1:, None] * above
-    rises, falls = (slopes >= 0).all((1, 3)), (slopes <= 0).all((1, 3))
+    rises, falls = (slopes >= -1e-9).all((1, 3)), (slopes <= 1e-9).all((1, 3))
     return rises if (rises | falls).all() and (below >= 0).all() else None

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.exact import ExactTest
+from jaxpn._inference.ratio import RatioTest
 from jaxpn._inference.score_test import ScoreTest
 from jaxpn._inference.sums import Columns, Sums
 
@@ -23,7 +24,7 @@ class Bounds(NamedTuple):
     raw: Array
     se: Array
     df: Array  # infinite unless rows are clustered
-    test: ScoreTest | ExactTest | None  # None for `wald`
+    test: ScoreTest | ExactTest | RatioTest | None  # None for `wald`
     tie: Array | float = 0.0  # for each bound, how many other pieces may be as good as the one that gave it
 
 
@@ -95,6 +96,11 @@ def as_bounds(sides: Array) -> Array:
     return np.array([0, 1], sides.dtype) + np.array([1, -1], sides.dtype) * sides
 
 
+def of_ratio(test: RatioTest) -> Bounds:
+    sides, slopes = jax.jvp(test.sides, (jnp.full(2, 1e-300),), (jnp.ones(2),))
+    return Bounds(as_bounds(sides), jnp.abs(slopes), jnp.asarray(np.inf), test, jnp.zeros(2))
+
+
 def summarize(
     sums: Sums,
     arms: Any,
@@ -138,7 +144,7 @@ def summarize(
     everyone, (chosen, plain) = cells[0].sum(0), best_piece(terms.plain, mean, pieces)
     tie = _ties(terms.plain, plain, mean, covariance, everyone, pieces) * (pieces.informative & ~chosen)
     bounds = no_covariates = pooled(plain, chosen[..., None, None] * everyone, simple)._replace(
-        tie=tie.sum(1)
+        tie=tie.sum(1) * pieces.apart
     )
     fell_back = (fitted and pieces.signed is None) & jnp.isnan(ratio(terms.ruled, mean)[0]).any()
     if fitted and sums.plug_in is not None:

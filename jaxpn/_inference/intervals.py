@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpn._inference.bounds import Bounds, as_bounds
 from jaxpn._inference.exact import ExactTest, exact_limits, exact_pvalue
+from jaxpn._inference.ratio import RatioTest
 from jaxpn._inference.score_test import ScoreTest, least_statistic, score_limits
 
 _HUGE_GAP = 80.0  # standard errors; the normal tail beyond it is zero in float64
@@ -109,6 +110,8 @@ def limits(bounds: Bounds, level: ArrayLike = 0.95) -> Limits:
         critical = to_student(jnp.where(tie > 0, shared, z), _df(bounds))
         if test is None:
             found = raw + outward * critical * bounds.se
+        elif isinstance(test, RatioTest):
+            found = as_bounds(test.sides(critical).clip(0, 1))
         else:  # at any usual level the third is the second again
             is_repeat = (stage == 2) & (error <= 0.25)
             found = jax.lax.cond(is_repeat, lambda: previous, lambda: as_bounds(score_limits(test, critical)))
@@ -145,6 +148,8 @@ def pvalue(bounds: Bounds, threshold: ArrayLike = 0.5) -> Array:
     if bounds.test is None:
         gap, se = bounds.raw[0] - threshold, bounds.se[0]
         z = jnp.where(se == 0, jnp.where(gap > 0, jnp.inf, -jnp.inf), gap / jnp.where(se == 0, 1, se))
+    elif isinstance(bounds.test, RatioTest):
+        z = bounds.test.statistic(threshold)
     else:
         z = least_statistic(bounds.test, threshold)
     z = jnp.where(bounds.raw[1] <= threshold, jnp.minimum(z, 0), z)  # only if the estimates cross

@@ -84,23 +84,29 @@ def fold_sums(scores: list[Array], member: Array, frequency: Any = None) -> tupl
     return sums[:, len(pairs) : -1], sums[:, places], sums[:, -1]
 
 
+def cell_values(
+    rows: Observed, weight: Array, pieces: Pieces, uneven: bool, frequency: Any
+) -> tuple[list[Array], Array, int]:
+    """Each row's terms of `Sums.cells`; its size; and how many sizes there are."""
+    target, *arms = (weight * part for part in arm_weights(rows.x, rows.propensity, pieces))
+    arms = arms if rows.seen is None else [u * rows.seen for u in arms]
+    shown = [shows(rows.cell, k, pieces) for k in range(1, pieces.cells)]
+    values = [value for u in arms for value in (u, *(u * own for own in shown), u**2)]
+    # Sizes are centred on powers of 2, so that rounding does not scatter rows of weight 1.
+    octave, sizes = jnp.frexp(jax.lax.stop_gradient(sum(arms)) * 0.5**0.5)[1], len(_OCTAVES) if uneven else 1
+    return counted([*values, target], frequency), jnp.clip(octave - int(_OCTAVES[0]), 0, sizes - 1), sizes
+
+
 def cell_sums(
     rows: Observed, rule: list[Array], weight: Array, pieces: Pieces, uneven: bool, frequency: Any = None
 ) -> Array:
     """`Sums.cells`. Unless they are `uneven`, the rows of an arm weigh the same and have one size."""
-    target, *arms = (weight * part for part in arm_weights(rows.x, rows.propensity, pieces))
-    arms = arms if rows.seen is None else [u * rows.seen for u in arms]
-    shown, count = [shows(rows.cell, k, pieces) for k in range(1, pieces.cells)], pieces.informative.shape[1]
-    values = [value for u in arms for value in (u, *(u * own for own in shown), u**2)]
-    values = counted([*values, target], frequency)
+    (values, size, sizes), count = cell_values(rows, weight, pieces, uneven, frequency), pieces.forms.shape[1]
     if not (uneven or pieces.is_wide):  # the last piece has what the others leave
         masks = ((piece == index).astype(weight.dtype) for piece in rule for index in range(count - 1))
         sums = sum_each([*values, *(mask * value for mask in masks for value in values)])
         everyone, earlier = sums[: len(values)], sums[len(values) :].reshape(2, count - 1, len(values))
         return jnp.concatenate([earlier, everyone - earlier.sum(1, keepdims=True)], axis=1)[..., None]
-    # Sizes are centred on powers of 2, so that rounding does not scatter rows of weight 1.
-    octave, sizes = jnp.frexp(jax.lax.stop_gradient(sum(arms)) * 0.5**0.5)[1], len(_OCTAVES) if uneven else 1
-    size = jnp.clip(octave - int(_OCTAVES[0]), 0, sizes - 1)
 
     def by(place: Array, *shape: int) -> Array:
         sums = jax.ops.segment_sum(jnp.stack(values, axis=1), place, sizes * int(np.prod(shape)))

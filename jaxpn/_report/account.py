@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from jaxpn._report import published
 from jaxpn._report.records import Answer
 from jaxpn._table.spelling import listing
 
@@ -105,6 +106,8 @@ def _of_outcome(answer: Answer) -> Iterator[str]:
 
 
 def lines(answer: Answer) -> list[str]:
+    if answer.is_published:
+        return [published.account(answer)]
     if answer.diagnostics["values"] is None:
         return [_counts(answer)]
     rows = answer.diagnostics["rows"]

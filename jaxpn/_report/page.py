@@ -10,10 +10,10 @@ from typing import Any
 
 import jinja2
 
-from jaxpn._report import account, text, words
+from jaxpn._report import account, hidden_bias, text, words
 from jaxpn._report.methods import methods
 from jaxpn._report.phrases import amount, printable
-from jaxpn._report.records import Answer, Figures
+from jaxpn._report.records import Answer, Curve, Figures
 
 _HALF = "The dashed line marks 50%."
 _FIGURES = {
@@ -64,6 +64,18 @@ def _summary(answer: Answer) -> dict[str, Any]:
     }
 
 
+def _of_curve(answer: Answer, curve: Curve) -> dict[str, Any]:
+    said = hidden_bias.sentences(answer, curve, words.distrust(answer))
+    return {"answer": said, "tables": hidden_bias.tables(answer, curve)}
+
+
+def _hidden_bias(answer: Answer, curve: Curve) -> dict[str, Any]:
+    from jaxpn._report.bias_plot import against_bias
+
+    caption = f"{_HALF} A dot marks the bias at which the lower bound, or its limit, falls to it."
+    return _of_curve(answer, curve) | {"picture": _picture(partial(against_bias, answer, curve), caption)}
+
+
 def _facts(answer: Answer) -> Iterator[list[str]]:
     found = answer.diagnostics
     rows = found["rows"]
@@ -109,7 +121,8 @@ def _section(label: str, answer: Answer, people: dict[str, Any] | None) -> dict[
         "title": answer.wording.spoken().event if label == answer.wording.event else label,
         "picture": _picture(partial(draw, answer, "bounds"), _HALF * (not answer.estimand.scale)),
         "flow": account.flow(answer),
-        "facts": list(_facts(answer)),
+        "hidden_bias": answer.curve and _hidden_bias(answer, answer.curve),
+        "facts": [] if answer.is_published else list(_facts(answer)),
         "notes": text.notes(answer),
         "learners": [["Learner", "Weight", "Held-out Brier score"], *members] if members else None,
         "diagnostics": [
@@ -152,7 +165,9 @@ def render_short(section: dict[str, Any], title: str, figures: Figures, level: f
     from jaxpn._report.plots import BLUE, forest
 
     picture = _picture(partial(forest, [(section["title"], figures, BLUE)], {title}, {level}), _HALF)
-    absent = dict.fromkeys(("account", "flow", "facts", "notes", "learners", "diagnostics", "people"))
+    absent = dict.fromkeys(
+        ("account", "flow", "hidden_bias", "facts", "notes", "learners", "diagnostics", "people")
+    )
     return _page(
         [absent | section | {"picture": picture, "settings": list(_flat(section["settings"]))}], {title}
     )
@@ -160,6 +175,11 @@ def render_short(section: dict[str, Any], title: str, figures: Figures, level: f
 
 def fragment(answer: Answer) -> str:
     return _templates().get_template("fragment.html").render(summary=_summary(answer))
+
+
+def curve_fragment(answer: Answer, curve: Curve) -> str:
+    rest = {"account": [], "warnings": answer.warnings, "assumptions": []}
+    return _templates().get_template("fragment.html").render(summary=_of_curve(answer, curve) | rest)
 
 
 def comparison_fragment(answers: Mapping[str, Answer]) -> str:

@@ -23,6 +23,13 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits}f}%"
 
 
+def factor(value: float) -> str:
+    """Three digits, or as many more as it takes not to round to 1."""
+    if value >= 100:
+        return f"{value:,.0f}" if value < float("inf") else "infinite"
+    return next((shown for digits in range(3, 8) if (shown := f"{value:.{digits}g}") != "1"), "1")
+
+
 def confidence(level: float) -> str:
     return f"{100 * level:.10g}%"
 
@@ -53,6 +60,8 @@ def sentences(
     among = ", and ".join(filter(None, (wording.where, wording.group)))
     is_worst = estimand.cells.lost and estimand.cells.filling is None
     clauses = [f"where {among}"] * bool(among) + ["whatever the unknown outcomes were"] * is_worst
+    if estimand.confounding:
+        clauses.append(f"allowing for hidden bias up to an odds ratio of {estimand.confounding:.6g}")
     opening = ", ".join([*clauses, "over" if estimand.scale else "of"])
     opening = f"{opening[0].upper()}{opening[1:]} {people}"
     allowing = f"is between {low} and {high} ({confidence(level)} confidence)."

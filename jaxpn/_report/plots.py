@@ -15,7 +15,7 @@ from jaxpn._report.phrases import confidence, percent, printable
 from jaxpn._report.records import Answer, Figures, Pair, horizon_of
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8661b", "#8a949c"
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,  # a column may be called $x_1$
     "text.usetex": False,
     "font.size": 9.5,
@@ -42,11 +42,11 @@ class Figure(figure.Figure):
         return content.getvalue()
 
 
-def _figure(height: float, narrow: bool) -> Figure:
+def new_figure(height: float, narrow: bool) -> Figure:
     return Figure(figsize=(3.9 if narrow else 7.2, height), layout="constrained")
 
 
-def _short(label: str, width: int) -> str:
+def short(label: str, width: int) -> str:
     label = printable(label)
     return label if len(label) <= width else label[: width - 1] + "…"
 
@@ -57,7 +57,7 @@ def draw(answer: Answer, kind: str, narrow: bool = False) -> Figure:
     found = answer.diagnostics[kind]
     if not found:
         raise InputError(f"This result has no {kind} plot, which needs {_NEEDS[kind]}. Choose another kind.")
-    with rc_context(_STYLE):
+    with rc_context(STYLE):
         plot: Any = {
             "margin": _margin,
             "calibration": _calibration,
@@ -103,8 +103,8 @@ def _differ_in_horizon(answers: list[Answer]) -> bool:
 
 def _against_time(answers: list[Answer], narrow: bool) -> Figure:
     first, times = answers[0], np.array(list(map(horizon_of, answers)))
-    with rc_context(_STYLE):
-        drawn = _figure(3.6, narrow)
+    with rc_context(STYLE):
+        drawn = new_figure(3.6, narrow)
         axes = drawn.subplots()
         width = min(times.max() / 40, np.diff(np.sort(times)).min() * 0.6)
         for time, figures in zip(times, (own.figures for own in answers), strict=True):
@@ -123,15 +123,15 @@ def _against_time(answers: list[Answer], narrow: bool) -> Figure:
         caption = f"Bar: estimated bounds. Line: {confidence(first.level)} interval, for each horizon alone."
         axes.set(xlim=(0, 1.05 * times.max()), ylim=(-0.005, 1.005), yticks=np.linspace(0, 1, 5))
         axes.set_title(
-            textwrap.fill(printable(_sentence_case(first.estimand.title)), 40 if narrow else 90), pad=10
+            textwrap.fill(printable(sentence_case(first.estimand.title)), 40 if narrow else 90), pad=10
         )
-        name = _short(str(first.settings["time"]), 30)
+        name = short(str(first.settings["time"]), 30)
         axes.set_xlabel(f"Horizon ({name})\n{textwrap.fill(caption, 40 if narrow else 90)}")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         return drawn
 
 
-def _sentence_case(title: str) -> str:
+def sentence_case(title: str) -> str:
     return title[0].upper() + title[1:]
 
 
@@ -144,8 +144,8 @@ def forest(
 ) -> Figure:
     """Each row has a label, figures and a colour. They are shares, unless payoffs on a `scale`."""
     (least, most), shown = scale or (0, 1), "{:.4g}".format if scale else percent
-    with rc_context(_STYLE):
-        drawn = _figure(1.15 + 0.55 * len(rows), narrow)
+    with rc_context(STYLE):
+        drawn = new_figure(1.15 + 0.55 * len(rows), narrow)
         axes = drawn.subplots()
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         for y, (label, figures, colour) in enumerate(rows):
@@ -155,9 +155,9 @@ def forest(
             )
             width = max(figures.upper - figures.lower, 0.004 * (most - least))  # a point must still show
             axes.barh(y, width, 0.24, min(figures.lower, most - width), color=colour, zorder=3)
-            axes.text(least, y - 0.24, _short(label, 26 if narrow else 62), va="bottom", bbox=backing)
+            axes.text(least, y - 0.24, short(label, 26 if narrow else 62), va="bottom", bbox=backing)
             axes.text(most, y - 0.24, f"{shown(low)} to {shown(high)}", va="bottom", ha="right", color="0.35")
-        title = printable(_sentence_case(min(titles))) if len(titles) == 1 else "Share"
+        title = printable(sentence_case(min(titles))) if len(titles) == 1 else "Share"
         level = confidence(min(levels)) if len(levels) == 1 else "confidence"
         caption = f"Bar: estimated bounds. Line and figures: {level} interval."
         edges = least + (most - least) * np.array([-0.005, 1.005])
@@ -172,7 +172,7 @@ def forest(
 
 
 def _margin(margin: dict[str, Any], narrow: bool) -> Figure:
-    drawn = _figure(5.2 if narrow else 2.9, narrow)
+    drawn = new_figure(5.2 if narrow else 2.9, narrow)
     density, near = drawn.subplots(*((2, 1) if narrow else (1, 2)))
     for side, label, colour in (("lower", "π1 − π0", BLUE), ("upper", "π1 + π0 − 1", ORANGE)):
         heights = np.array(margin[side]["shares"]) / np.diff(margin["edges"])
@@ -189,7 +189,7 @@ def _margin(margin: dict[str, Any], narrow: bool) -> Figure:
 
 
 def _calibration(calibration: dict[str, Any], narrow: bool) -> Figure:
-    drawn = _figure(3.0, narrow)
+    drawn = new_figure(3.0, narrow)
     axes = drawn.subplots()
     largest = max(own["rows"] for bins in calibration.values() for own in bins)
     for arm, colour in _ARMS:
@@ -214,7 +214,7 @@ def _calibration(calibration: dict[str, Any], narrow: bool) -> Figure:
 
 def _balance(balance: list[dict[str, Any]], narrow: bool) -> Figure:
     shown = sorted(balance, key=lambda row: -abs(row["difference"]))[:_MOST_COVARIATES]
-    drawn = _figure(1.1 + 0.24 * len(shown), narrow)
+    drawn = new_figure(1.1 + 0.24 * len(shown), narrow)
     axes, places = drawn.subplots(), range(len(shown))
     axes.axvspan(-0.1, 0.1, color="0.93", zorder=0)
     axes.axvline(0, color="black", linewidth=0.8)
@@ -225,7 +225,7 @@ def _balance(balance: list[dict[str, Any]], narrow: bool) -> Figure:
         )
         drawn.legend(loc="outside lower center", ncols=2)
     axes.set_yticks(
-        places, [_short(row["covariate"], 18 if narrow else 36) for row in shown], parse_math=False
+        places, [short(row["covariate"], 18 if narrow else 36) for row in shown], parse_math=False
     )
     reach = max(0.34, *np.abs(axes.get_xlim()))
     axes.set(xlabel="standardized difference", xlim=(-reach, reach), ylim=(len(shown) - 0.5, -0.5))
@@ -235,7 +235,7 @@ def _balance(balance: list[dict[str, Any]], narrow: bool) -> Figure:
 
 
 def _overlap(overlap: dict[str, Any], narrow: bool) -> Figure:
-    drawn = _figure(2.7, narrow)
+    drawn = new_figure(2.7, narrow)
     axes = drawn.subplots()
     for arm, colour in _ARMS:
         axes.stairs(overlap[arm], overlap["edges"], color=colour, fill=True, alpha=0.6, label=arm)

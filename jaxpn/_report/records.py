@@ -61,6 +61,21 @@ class WorstCase(NamedTuple):
     adjusted: bool  # it uses the covariates
 
 
+class Tipping(NamedTuple):
+    """The hidden bias at which the lower bound, and its one-sided limit, fall to the threshold."""
+
+    threshold: float
+    estimate: float
+    limit: float
+
+
+class Curve(NamedTuple):
+    tipping: Tipping
+    e_values: Any  # of the estimate and of its limit
+    rows: dict[float, Figures]  # by the bias, from 1 up
+    pulls: dict[str, float]  # of each covariate on the odds of exposure, the strongest first
+
+
 class Models(NamedTuple):
     """How the risks were fitted."""
 
@@ -90,6 +105,18 @@ class Answer(NamedTuple):
     models: Models | None
     diagnostics: dict[str, Any]
     settings: dict[str, Any]
+    tipping: Tipping | None = None  # only if observational data put the share above one half
+    curve: Curve | None = None  # for a report on observational data
+
+    @property
+    def is_published(self) -> bool:
+        return "ratio" in self.settings
+
+
+def is_observational(settings: dict[str, Any]) -> bool:
+    return (
+        settings.get("propensity") == "estimate" or bool(settings.get("confounding")) or "ratio" in settings
+    )
 
 
 def horizon_of(answer: Answer) -> float | None:

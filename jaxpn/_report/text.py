@@ -3,9 +3,9 @@
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxpn._report import account, words
+from jaxpn._report import account, hidden_bias, words
 from jaxpn._report.phrases import confidence, printable
-from jaxpn._report.records import Answer
+from jaxpn._report.records import Answer, Curve
 
 _WIDTH = 100
 
@@ -48,6 +48,13 @@ def describe(answer: Answer, warnings: bool = True) -> str:
         warnings=answer.warnings if warnings else (),
         notes=notes(answer),
         assumptions=words.assumptions(answer),
+    )
+
+
+def describe_curve(answer: Answer, curve: Curve) -> str:
+    said = hidden_bias.sentences(answer, curve, words.distrust(answer))
+    return blocks(
+        paragraph(" ".join(said)), *map(columns, hidden_bias.tables(answer, curve)), warnings=answer.warnings
     )
 
 

@@ -2,30 +2,34 @@
 
 from typing import Any
 
+from jaxpn._estimands.causation import MEASURES
+from jaxpn._report import hidden_bias, published
 from jaxpn._report.account import filled
 from jaxpn._report.phrases import confidence, percent, sentences, span, verdict
-from jaxpn._report.records import Answer, Figures
+from jaxpn._report.records import Answer, Figures, is_observational
 
 
-def _distrust(answer: Answer) -> str | None:
-    distrust = None
+def distrust(answer: Answer) -> str | None:
     if answer.lone:
-        distrust = "These figures rest on a single case. Draw no conclusion about 50% from them."
-    elif answer.doubted:
-        distrust = (
-            "A warning casts doubt on these figures. Draw no conclusion about 50% until it is resolved."
-        )
-    elif answer.method == "wald" and answer.diagnostics["events"]["sparse"]:
-        distrust = (
-            'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
-        )
-    return distrust
+        return "These figures rest on a single case. Draw no conclusion about 50% from them."
+    if answer.doubted:
+        return "A warning casts doubt on these figures. Draw no conclusion about 50% until it is resolved."
+    if answer.method == "wald" and answer.diagnostics["events"]["sparse"]:
+        return 'With so few events the Wald interval is unreliable. Draw no conclusion; use method="score".'
+    return None
 
 
 def lead(answer: Answer) -> list[str]:
-    said = sentences(answer.estimand, answer.figures, answer.level, answer.wording, _distrust(answer))
+    said = sentences(answer.estimand, answer.figures, answer.level, answer.wording, distrust(answer))
+    if is_observational(answer.settings) and stated_verdict(answer) > 0:
+        said.append(hidden_bias.tipping_sentence(answer.tipping))
     worst = worst_case(answer)
     return [*said, *([worst["sentence"]] if worst else []), *no_help(answer)]
+
+
+def stated_verdict(answer: Answer) -> int:
+    is_withheld = distrust(answer) or answer.level < 0.8 or answer.estimand.scale
+    return 0 if is_withheld else verdict(answer.figures)
 
 
 def worst_case(answer: Answer) -> dict[str, Any] | None:
@@ -34,8 +38,7 @@ def worst_case(answer: Answer) -> dict[str, Any] | None:
         return None
     lost = f"the {dropped:,} missing outcomes" if dropped > 1 else "the missing outcome"
     lost += " and the censored ones" * any(answer.diagnostics["rows"]["unknown_outcome"].values())
-    has_verdict = not (_distrust(answer) or answer.level < 0.8 or answer.estimand.scale)
-    side, worst = has_verdict * verdict(answer.figures), answer.worst_case
+    side, worst = stated_verdict(answer), answer.worst_case
     if not (side and worst):
         case = f'the worst case for {lost} (missing="bound")'
         sentence = (
@@ -69,9 +72,26 @@ def no_help(answer: Answer) -> list[str]:
 
 
 def assumptions(answer: Answer) -> list[str]:
+    found = _of_exposure(answer) + (
+        published.assumptions(answer) if answer.is_published else _of_rows(answer)
+    )
+    name, estimand = answer.estimand.name, answer.estimand
+    if monotonicity := (MEASURES[name] if estimand.confounding else estimand).monotonicity:
+        found.append(f"The answer does not assume monotonicity: that {monotonicity}.")
+    return found
+
+
+def _of_exposure(answer: Answer) -> list[str]:
     settings = answer.settings
     propensity, found = settings.get("propensity"), []
-    if strata := settings.get("strata"):
+    if answer.estimand.confounding or (is_observational(settings) and propensity != "estimate"):
+        found.append(hidden_bias.assumption(answer))
+        if propensity == "estimate":
+            found.append(
+                "Everyone had some chance of either arm. The fitted risks and propensities are close to "
+                "the true ones."
+            )
+    elif strata := settings.get("strata"):
         within = "as given" if isinstance(strata, str) else ", ".join(map(str, strata))
         found.append(f"The exposure was assigned at random within each stratum ({within}), at its own rate.")
     elif propensity is None:
@@ -89,6 +109,11 @@ def assumptions(answer: Answer) -> list[str]:
             else f"the chance given by {propensity}"
         )
         found.append(f"The exposure was assigned at random, each person being exposed with {chance}.")
+    return found
+
+
+def _of_rows(answer: Answer) -> list[str]:
+    settings, found = answer.settings, []
     if (cluster := settings.get("cluster")) is not None:
         found.append(f"Rows in different clusters ({cluster}) are independent; within one they need not be.")
     else:
@@ -129,8 +154,6 @@ def assumptions(answer: Answer) -> list[str]:
             "The subgroups were defined before the exposure. Their intervals hold "
             + ("all at once (Bonferroni)." if settings["simultaneous"] else "one at a time, not all at once.")
         )
-    if answer.estimand.monotonicity:
-        found.append(f"The answer does not assume monotonicity: that {answer.estimand.monotonicity}.")
     return found
 
 
@@ -202,6 +225,7 @@ def bound_rows(answer: Answer) -> list[list[str]]:
     if answer.plain:
         rows.append(row("With covariates", answer.figures))
     title = "From adjusted risks alone" if answer.corrected else "Without covariates"
+    title = f"From the {answer.settings['kind']} ratio" if answer.is_published else title
     rows.append(row(title, answer.plain or answer.figures))
     return rows + [
         row(f"{own.wording.group} (n = {own.figures.n:,})", own.figures) for own in answer.groups.values()
@@ -217,7 +241,9 @@ def comparison_rows(answer: Answer) -> list[list[str]]:
         return []
     rows = [
         [
-            "For comparison" + f", of {answer.wording.event}" * bool(answer.diagnostics["grades"]),
+            "For comparison"
+            + f", of {answer.wording.event}" * bool(answer.diagnostics["grades"])
+            + ", with no hidden bias" * bool(answer.estimand.confounding),
             "Estimate",
             f"{confidence(answer.level)} interval",
         ]

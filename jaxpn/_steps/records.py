@@ -102,3 +102,4 @@ class Scored(NamedTuple):
     rule_shares: Any  # (2, n) the share of repeats that take each side's first piece
     scores: Any  # (repeat, column, n), for summing within clusters
     folds: Any  # (repeat, n), likewise
+    rows: Any = None  # their `Observed`, of (repeat, n) arrays and without the arm, if that is to be kept

@@ -55,6 +55,11 @@ def of_own_fold(values: Array, fold: Array) -> Array:
     return chosen
 
 
+def _kept(rows: Observed) -> Observed:
+    kept = rows._replace(x=None, cell=rows.cell.astype(np.int8))  # type: ignore[arg-type]
+    return jax.tree.map(lambda own: jnp.broadcast_to(own, rows.x.shape), kept)
+
+
 def score(
     split: Split | None,
     block: Block,
@@ -68,6 +73,7 @@ def score(
     method: str,
     uneven: bool,
     clustered: bool,
+    keeps: bool = False,
 ) -> Scored:
     """Sum the scores of a block of rows under every split, in the widest float type that is enabled.
 
@@ -134,7 +140,9 @@ def score(
             jnp.stack(clipped),
             jnp.stack(risks),
             jnp.stack([piece == 0 for piece in rule]),
-            *((jnp.stack(counted(scores, frequency)), fold) if clustered else (None, None)),
+            jnp.stack(counted(scores, frequency)) if clustered else None,
+            fold if clustered else None,
+            _kept(rows) if keeps else None,
         )
 
     models = Models(*(own if given is None else given for own, given in zip(models, computed, strict=True)))

@@ -75,6 +75,11 @@ def joint_law(
         raise InputError(
             'joint_law() pairs outcomes alone, so it takes no result with received= or missing="bound".'
         )
+    if estimand.confounding or (is_result(prob) and not prob.n):
+        raise InputError(
+            "joint_law() needs a table without hidden bias, so it takes no result with confounding= or "
+            "from a ratio."
+        )
     law = as_law(_table_of(prob) if is_result(prob) else prob)
     if law.ndim != 3 or law.shape[1:] != (2, grades):
         raise InputError(

@@ -16,6 +16,7 @@ from jaxpn._combined import terms
 from jaxpn._errors import InputError
 from jaxpn._estimands.causation import MEASURES, Causation
 from jaxpn._estimands.cells import Cells
+from jaxpn._estimands.confounding import confounded, is_conditional
 from jaxpn._estimands.designs import observed_as
 from jaxpn._estimands.estimand import Estimand, Pieces
 from jaxpn._estimands.graded import GRADED
@@ -143,7 +144,7 @@ def verify(laws: int = 200, seed: int = 0, estimands: Iterable[Estimand] | None 
 
 
 def _is_plain(estimand: Estimand) -> TypeGuard[Causation]:
-    return isinstance(estimand, Causation) and estimand.cells == Cells()
+    return isinstance(estimand, Causation) and estimand.cells == Cells() and not estimand.confounding
 
 
 def _every_estimand() -> list[Estimand]:
@@ -162,7 +163,11 @@ def _every_estimand() -> list[Estimand]:
         ),
     }
     observed = (replace(observed_as(*own), name=f"{own[0].name}, {words}") for words, own in designs.items())
-    return [*MEASURES.values(), raised, lowered, estimand_of(payoff, range(4)).derived(), *observed]
+    biased = (
+        replace(confounded(own, bias), name=f"{own.name}, hidden bias {bias}")
+        for own, bias in zip(filter(is_conditional, MEASURES.values()), (1.5, 1.2, 2, 3), strict=True)
+    )
+    return [*MEASURES.values(), raised, lowered, estimand_of(payoff, range(4)).derived(), *observed, *biased]
 
 
 def _studies(laws: int, cells: Cells, rng: np.random.Generator) -> Iterator[_Study]:
