@@ -6,7 +6,7 @@ FLOORS ?= .venv-floors
 .PHONY: demo test floors lint bench reproduce studies
 
 demo: $(VENV)/.core
-	$(BIN)/jaxpn demo
+	@$(BIN)/jaxpn demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
@@ -40,6 +40,7 @@ studies: $(VENV)/.bench
 	$(BIN)/python -m bench.studies.search
 	$(BIN)/python -m bench.studies.narrowing
 	$(BIN)/python -m bench.studies.exact
+	$(BIN)/python -m bench.studies.hidden_bias
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -222,7 +222,7 @@ class Result:
 
     def _under(self, bias: float) -> "Result":
         """Only its bounds and limits are those under this bias."""
-        if bias == (self._analysis.estimand.confounding or 1):
+        if bias == self._bias:
             return self
         if bias not in self._biased:
             analysis = self._origin.booked() if self._origin.booked and self._uses_rule else self._analysis
@@ -232,9 +232,11 @@ class Result:
         return self._biased[bias]
 
     def _curve(self, threshold: float) -> Curve:
-        analysis = self._analysis
-        own, plain = analysis.estimand.confounding or 1.0, self.no_covariates._under(1.0)
-        return curve_of(self._under, threshold, own, plain, self._pulls)
+        return curve_of(self._under, threshold, self._bias, self.no_covariates._under(1.0), self._pulls)
+
+    @property
+    def _bias(self) -> float:
+        return self._analysis.estimand.confounding or 1.0
 
     @cached_property
     def _pulls(self) -> dict[str, float]:
@@ -323,7 +325,7 @@ class Result:
             settings=self._origin.settings,
         )
         if self._may_be_biased and words.stated_verdict(answer) > 0:
-            return answer._replace(tipping=tipping_of(self._under, 0.5))
+            return answer._replace(tipping=tipping_of(self._under, 0.5, self._bias))
         return answer
 
     def to_dict(self) -> dict[str, Any]:

@@ -74,27 +74,28 @@ class Sensitivity:
         return page.curve_fragment(self._answer, self._curve)
 
 
-def tipping_of(under: Under, threshold: float) -> Tipping:
-    estimate = _crossing(lambda bias: min(under(bias).raw) - threshold)
-    limit = _crossing(lambda bias: under(bias).interval(side="lower")[0] - threshold)
+def tipping_of(under: Under, threshold: float, own: float) -> Tipping:
+    """The result itself allows for its `own` bias."""
+    estimate = _crossing(lambda bias: min(under(bias).raw) - threshold, own)
+    limit = _crossing(lambda bias: under(bias).interval(side="lower")[0] - threshold, own)
     return Tipping(threshold, estimate, min(limit, estimate))
 
 
 def curve_of(under: Under, threshold: float, own: float, plain: Any, pulls: dict[str, float]) -> Curve:
-    """The result itself allows for its `own` bias. `plain` is the one from the arms' risks, without any."""
-    tipping = tipping_of(under, threshold)
+    """`plain` is the result from the arms' risks, without any bias."""
+    tipping = tipping_of(under, threshold, own)
     marks = {own, *filter(math.isfinite, tipping[1:])}
     reach = max(1.2 * max(marks), min(max(pulls.values(), default=1), _MOST_PULL))
     count = max(int(np.searchsorted(KNOTS, reach)) + 1, _FEWEST_ROWS)
     rows, last = {}, None
     for bias in sorted({*KNOTS[:count].tolist(), *marks}):
-        rows[bias] = last = _no_narrower(Figures.of(under(bias)), last)
+        rows[bias] = last = _no_narrower(Figures.of(under(bias)), None if bias == own else last)
     e_values = (_e_value(bound, threshold) for bound in (plain.lower, plain.set_interval()[0]))
     return Curve(tipping, tuple(e_values), rows, pulls)
 
 
-def _crossing(excess: Callable[[float], float]) -> float:
-    """The first bias at which nothing is left of the excess."""
+def _crossing(excess: Callable[[float], float], own: float) -> float:
+    """The first bias at which no excess is left. What holds at the result's own holds below it."""
     from scipy.optimize import brentq
 
     def signed(
@@ -102,9 +103,10 @@ def _crossing(excess: Callable[[float], float]) -> float:
     ) -> float:  # a bound may stay at zero, and the search must go on to where it got there
         return value if (value := excess(bias)) > 1e-12 else min(value, -1e-12)
 
-    if signed(1.0) < 0:
+    start = own if signed(own) > 0 else 1.0
+    if signed(start) < 0:
         return 1.0
-    for low, high in pairwise(_STOPS):
+    for low, high in pairwise(stop for stop in sorted({own, *_STOPS}) if stop >= start):
         if signed(high) < 0:
             root = brentq(signed, low, high, rtol=1e-5)
             return high if high - root < 1e-5 * high else root

@@ -15,11 +15,13 @@ from jaxpn._errors import InputError
 from jaxpn._files.parquet import parquet_files, parquet_names
 from jaxpn._files.stream import Stream
 from jaxpn._files.text_stream import stream_or_read
-from jaxpn._report import text, tidy
+from jaxpn._report import text, tidy, words
 from jaxpn._runtime import hosts
 from jaxpn._runtime.atomic import check_target, write_atomically
 
 _PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
+_SHOWN_TIME = "90 minutes"
+_MORE = "For each answer in full, with its assumptions, run: jaxpn demo --report report.html"
 _TRIAL = (
     "In the licorice trial (Ruetzler et al. 2013), patients gargled with licorice (treat = 1) or sugar water "
     "(treat = 0) before intubation. Of those who had sugar water and then a sore throat, what share would "
@@ -127,11 +129,12 @@ def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
         for label, prefix in _PAIN_TIMES.items()
     }
     delivery = prepare(results, outputs)
-    return (
-        delivery
-        if outputs.json
-        else delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), delivery.printed))
-    )
+    if outputs.json:
+        return delivery
+    each = answers(results)
+    said = text.paragraph(" ".join([f"At {_SHOWN_TIME}:", *words.lead(each[_SHOWN_TIME])]))
+    table, legend = text.columns(text.side_by_side(each)), text.paragraph(f"{text.legend(each)} {_MORE}")
+    return delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), said, f"{table}\n{legend}"))
 
 
 def analyse_combined(counts: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> Delivery:
