@@ -10,7 +10,7 @@ CASES = dict.fromkeys(
     ("logistic", "mlp", "default", "wide", "stack", "simulation", "dual", "derivative", "exact"), "speed"
 )
 CASES |= {"startup": "startup"} | dict.fromkeys(("growth", "stream", "subgroups", "agreement"), "scale")
-CASES |= {"accelerator": "accelerator", "question": "question"}
+CASES |= {"accelerator": "accelerator", "question": "question", "sensitivity": "sensitivity"}
 ON_REQUEST = dict.fromkeys(("billion", "gzipped"), "scale")
 
 

@@ -14,15 +14,15 @@ def tipping_sentence(tipping: Tipping | None) -> str:
     if tipping is None:
         return "Hidden bias could overturn that."
     if tipping.limit == math.inf:
-        return "No hidden bias in the odds of exposure, up to a factor of a million, would overturn that."
+        return "No hidden bias in the odds of exposure, up to a factor of a million, could overturn that."
     return (
-        f"Hidden bias that moves the odds of exposure by a factor of {factor(tipping.limit)} would overturn "
+        f"Hidden bias that moves the odds of exposure by a factor of {factor(tipping.limit)} could overturn "
         f"that, and {_of_estimate(tipping)}."
     )
 
 
 def _of_estimate(tipping: Tipping) -> str:
-    fall = f"would bring the estimated lower bound down to {percent(tipping.threshold)}"
+    fall = f"could bring the estimated lower bound down to {percent(tipping.threshold)}"
     return f"a factor of {factor(tipping.estimate)} {fall}" if tipping.estimate < math.inf else f"none {fall}"
 
 

@@ -103,5 +103,5 @@ def test_the_command_gives_the_same_answer_and_a_report(command, tmp_path):
     result = jaxpn.from_ratio(6, interval=(4, 9), kind="odds", baseline=(0.05, 0.1), confounding=1.2)
     assert status == 0 and json.loads(printed) == result.to_dict()
     page = (tmp_path / "report.html").read_text()
-    assert "Published odds ratio: 6 (95% interval 4 to 9)" in page and "would overturn that" in page
+    assert "Published odds ratio: 6 (95% interval 4 to 9)" in page and "could overturn that" in page
     assert command("ratio", 6, "--interval", "4-9")[0] == 2

@@ -140,7 +140,7 @@ def test_with_no_control_case_no_bias_moves_the_estimate():
     found = jaxpn.from_counts((30, 100), (0, 100), confounding=1).sensitivity()
     assert found.tipping_point == found.e_value == np.inf and 1 < found.limit_tipping_point < 20
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["tipping_point"] is None
-    assert "none would bring" in " ".join(repr(found).split())
+    assert "none could bring" in " ".join(repr(found).split())
 
 
 def test_the_words_follow_the_evidence():
