@@ -167,7 +167,8 @@ def from_counts(
     0.248895
     """
     pairs = {"control": check_counts("control", control), "treated": check_counts("treated", treated)}
-    estimand = allowing(named(measure), bias := check_confounding(confounding, named(measure)))
+    asked = named(measure)
+    estimand = allowing(asked, bias := check_confounding(confounding, asked))
     options = {
         "measure": measure,
         "method": check_method(method),
@@ -316,6 +317,10 @@ class _Reread:
 
     @cached_property
     def _observational(self) -> Result:
+        for path in (path for path in self._paths if not path.exists()):
+            raise InputError(
+                f"{path} is gone, and a streamed trial's curve needs it. Analyse the data again."
+            )
         return self._again(self._paths[0] if self.is_text else self._paths, confounding=1)
 
     def risks(self, *group: Any) -> np.ndarray:

@@ -117,6 +117,8 @@ def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tupl
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     limits = np.stack([reached[..., 0].min(0), reached[..., 1].max(0)], axis=1)
     notes = (_ONE_ODDS_RATIO,) * (common is not None)
+    if estimand.confounding:
+        notes += (f"The bounds allow for hidden bias up to an odds ratio of {estimand.confounding:,.7g}.",)
     return Prediction(bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1], unseen, notes, level, limits)
 
 

@@ -1,7 +1,7 @@
 """The entry point for a published ratio."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from jaxpn._answers.estimate import announce
 from jaxpn._answers.result import Monotone, Origin, Result
 from jaxpn._answers.summaries import quantile
 from jaxpn._checks.review import Review
+from jaxpn._cohort.request import is_array
 from jaxpn._engine import programs
 from jaxpn._engine.analysis import Analysis
 from jaxpn._errors import InputError
@@ -23,12 +24,14 @@ from jaxpn._estimands.estimand import Estimand
 from jaxpn._inference.bounds import Bounds, Estimate
 from jaxpn._inference.ratio import KINDS, RatioTest
 from jaxpn._options import check_choice, check_level, is_number
+from jaxpn._report.phrases import percent
 from jaxpn._report.records import Wording
 from jaxpn._runtime.settings import versions
 from jaxpn._table.spelling import flag
 
 _BASELINES = 1025  # tried over a range, since a bound may be worst inside it
 _LOPSIDED = 2
+_MUCH_WIDER, _NEGLIGIBLE = 1.2, 0.005  # a limit's distance from its bound: as a factor, and a difference
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +74,7 @@ def from_ratio(
     baselines = _checked_baselines(baseline, ratio, kind, asked)
     reach = np.log([ratio / low, high / ratio])
     errors = np.where(reach > 0, reach, reach.max()) / quantile((1 + level) / 2, math.inf)
-    floors = np.array([-np.inf, 0.0 if baseline is None else -np.inf])
+    floors = np.array([-np.inf, -np.inf if baselines[0] else 0.0])
     test = RatioTest(
         KINDS.index(kind), float(ratio), errors, np.linspace(*baselines, _BASELINES), floors, None
     )
@@ -80,7 +83,8 @@ def from_ratio(
     estimand = observed_as(hidden.allowing(asked, bias), Cells(), by_horizon=is_timed)
     bounds, unknown = _bounds(test, estimand), np.full(2, np.nan)
     found = Estimate(bounds, bounds, unknown, unknown, np.diag(unknown), False, (unknown, np.diag(unknown)))  # type: ignore[arg-type]
-    review = Review(list(_warnings(ratio, reach, asked)), [], False)
+    doubts = _of_baseline(test, estimand, level) if baselines[0] == baselines[1] > 0 else ()
+    review = Review([*_warnings(ratio, reach, asked), *doubts], [], False)
     analysis = Analysis(estimand, found, np.zeros((2, 2), int), review, under=partial(_bounds, test))
     settings = {
         "ratio": float(ratio),
@@ -105,8 +109,8 @@ def _bounds(test: RatioTest, estimand: Estimand, adjusted: bool = False) -> Boun
 
 
 def _as_pair(value: Any) -> tuple[float, float] | None:
-    is_pair = isinstance(value, list | tuple | np.ndarray) and np.shape(np.array(value, object)) == (2,)
-    return (float(value[0]), float(value[1])) if is_pair and all(map(is_number, value)) else None
+    ends = list(value) if is_array(value) and not isinstance(value, Mapping | Set) else []
+    return (float(ends[0]), float(ends[1])) if len(ends) == 2 and all(map(is_number, ends)) else None
 
 
 def _checked_interval(ratio: Any, interval: Any) -> tuple[float, float]:
@@ -152,9 +156,23 @@ def _checked_baselines(baseline: Any, ratio: float, kind: str, measure: Causatio
     if kind == "risk" and ratio * ends[1] > 1 + 1e-12:
         raise InputError(
             f"A risk ratio of {ratio:g} on a baseline of {ends[1]:g} puts the risk with the exposure "
-            f"above 1. Give a baseline of at most {1 / ratio:.4g}, or check that {flag('kind')} is right."
+            f"above 1. Give a baseline under 1/{ratio:g}, or check that {flag('kind')} is right."
         )
     return ends
+
+
+def _of_baseline(test: RatioTest, estimand: Estimand, level: float) -> Iterator[str]:
+    """A baseline from the same study shares the ratio's error, and how much of it was not published."""
+    test, z = test._replace(pieces=estimand.pieces()), quantile(level, math.inf)
+    bounds, limits, loosest = programs.fetched(programs.with_doubted_baseline(test, z))
+    is_wider = bounds - loosest > _MUCH_WIDER * (bounds - limits) + _NEGLIGIBLE
+    for side in np.flatnonzero(is_wider | ((limits > 0.5) & (loosest <= 0.5))):
+        stated, worst = (percent(abs(side - own[side])) for own in (limits, loosest))
+        yield (
+            "The baseline is taken as exact. If it comes from the same study as the ratio, the interval is "
+            f"too narrow: the one-sided {('lower', 'upper')[side]} limit may be as far out as {worst}, not "
+            f"{stated}. Give a range for the baseline, or the study's counts to from_counts."
+        )
 
 
 def _warnings(ratio: float, reach: np.ndarray, measure: Causation) -> Iterator[str]:

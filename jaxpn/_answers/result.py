@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxpn._answers.sensitivity import Sensitivity, curve_of, tipping_of
 from jaxpn._answers.summaries import account_of, diagnostics_of, effects_of, quantile
+from jaxpn._checks.pulls import Pulls
 from jaxpn._engine import programs
 from jaxpn._engine.analysis import Analysis
 from jaxpn._errors import InputError
@@ -239,9 +240,9 @@ class Result:
         return self._analysis.estimand.confounding or 1.0
 
     @cached_property
-    def _pulls(self) -> dict[str, float]:
+    def _pulls(self) -> Pulls:
         run = self._analysis.run
-        return run.pulls() if run and self._analysis.adjusted else {}
+        return run.pulls() if run and self._analysis.adjusted else ({}, None)
 
     @property
     def _may_be_biased(self) -> bool:
@@ -254,7 +255,7 @@ class Result:
             return self._origin.risks().copy()
         if (run := self._analysis.run) is None or run.risks is None:
             raise InputError(
-                "This result holds no risks per row: its data was a table of counts, or streamed Parquet. "
+                "This result holds no risks per row: it is from counts, a ratio or streamed Parquet. "
                 "To keep them, load the rows first with jaxpn.read."
             )
         return run.risks[:, :2].copy()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpn._checks.pulls import Pulls
 from jaxpn._estimands.confounding import MOST_CONFOUNDING
 from jaxpn._report import hidden_bias, page, text
 from jaxpn._report.records import Answer, Curve, Figures, Tipping
@@ -34,7 +35,8 @@ class Sensitivity:
         limit_tipping_point: the same for the one-sided lower limit.
         e_value, limit_e_value: the E-values at the threshold of the arms' risk ratio, and of the lower end of
             its two-sided interval.
-        covariates: the factor within which each one moves the odds of exposure of 95% of people.
+        covariates: the factor within which each one, given the others, moves the odds of 95% of people.
+        all_covariates: the same for all of them together.
     """
 
     threshold: float
@@ -43,13 +45,13 @@ class Sensitivity:
     e_value: float
     limit_e_value: float
     covariates: Mapping[str, float]
+    all_covariates: float | None
     _answer: Answer
     _curve: Curve
 
     @classmethod
     def _of(cls, answer: Answer, curve: Curve) -> "Sensitivity":
-        e_value, of_limit = curve.e_values
-        return cls(*curve.tipping, e_value, of_limit, dict(curve.pulls), answer, curve)
+        return cls(*curve.tipping, *curve.e_values, dict(curve.pulls), curve.together, answer, curve)
 
     def table(self) -> "pl.DataFrame":
         """The bounds, the interval and the one-sided lower limit at each amount of bias."""
@@ -81,17 +83,17 @@ def tipping_of(under: Under, threshold: float, own: float) -> Tipping:
     return Tipping(threshold, estimate, min(limit, estimate))
 
 
-def curve_of(under: Under, threshold: float, own: float, plain: Any, pulls: dict[str, float]) -> Curve:
+def curve_of(under: Under, threshold: float, own: float, plain: Any, pulls: Pulls) -> Curve:
     """`plain` is the result from the arms' risks, without any bias."""
     tipping = tipping_of(under, threshold, own)
     marks = {own, *filter(math.isfinite, tipping[1:])}
-    reach = max(1.2 * max(marks), min(max(pulls.values(), default=1), _MOST_PULL))
+    reach = max(1.2 * max(marks), min(max([pulls[1] or 1, *pulls[0].values()]), _MOST_PULL))
     count = max(int(np.searchsorted(KNOTS, reach)) + 1, _FEWEST_ROWS)
     rows, last = {}, None
     for bias in sorted({*KNOTS[:count].tolist(), *marks}):
         rows[bias] = last = _no_narrower(Figures.of(under(bias)), None if bias == own else last)
-    e_values = (_e_value(bound, threshold) for bound in (plain.lower, plain.set_interval()[0]))
-    return Curve(tipping, tuple(e_values), rows, pulls)
+    ratio, least = (1 / (1 - own) if own < 1 else math.inf for own in (plain.raw[0], plain.set_interval()[0]))
+    return Curve(tipping, ratio, (_e_value(ratio, threshold), _e_value(least, threshold)), rows, *pulls)
 
 
 def _crossing(excess: Callable[[float], float], own: float) -> float:
@@ -126,9 +128,7 @@ def _no_narrower(figures: Figures, before: Figures | None) -> Figures:
     return figures._replace(lower=lower, upper=upper, interval=hull("interval"), one_sided=hull("one_sided"))
 
 
-def _e_value(lower: float, threshold: float) -> float:
-    """Of the risk ratio 1 / (1 - lower), against the one that would put the bound at the threshold."""
-    if lower <= threshold:
-        return 1.0
-    ratio = (1 - threshold) / (1 - lower) if lower < 1 else math.inf
-    return ratio + math.sqrt(ratio * (ratio - 1))
+def _e_value(ratio: float, threshold: float) -> float:
+    """Against the ratio that would put the bound at the threshold."""
+    excess = max(ratio * (1 - threshold), 1.0) if threshold < 1 else 1.0
+    return excess + math.sqrt(excess * (excess - 1))

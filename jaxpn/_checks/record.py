@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpn._checks.findings import Finding
+from jaxpn._checks.pulls import Pulls
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
 from jaxpn._cohort.source import Columns
@@ -31,4 +32,4 @@ class Run(NamedTuple):
     intervals: list[np.ndarray] | None  # with covariates and without, if their estimates do not meet
     evidence: list[Finding]
     tally: Callable[[], dict[str, np.ndarray]]  # the sums behind the diagnostics
-    pulls: Callable[[], dict[str, float]]  # of each covariate on the odds of exposure
+    pulls: Callable[[], Pulls]  # of the covariates on the odds of exposure

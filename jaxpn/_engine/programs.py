@@ -18,6 +18,7 @@ from jaxpn._inference.betting import Rounds
 from jaxpn._inference.bounds import Bounds, Estimate, of_ratio, summarize
 from jaxpn._inference.exact import without_covariates
 from jaxpn._inference.intervals import Limits, limits, pvalue
+from jaxpn._inference.ratio import RatioTest
 from jaxpn._inference.sums import table_sums
 from jaxpn._runtime.compiling import Program
 from jaxpn._steps import bet as betting
@@ -114,6 +115,7 @@ def pick(v: Array | None, risks: Array, rule_shares: Array, rows: Array) -> list
 arm_totals = Program(folds.arm_totals)
 enter = _small(ledger.enter)
 conclude, conclude_ratio = _of_sums(summarize), _of_sums(of_ratio)
+with_doubted_baseline = _of_sums(RatioTest.with_doubted_baseline)
 
 
 @_of_sums

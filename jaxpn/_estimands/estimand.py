@@ -44,7 +44,7 @@ class Pieces(NamedTuple):
     restrictions: Any = None  # (restriction, form) that the assumptions keep at most 0; the last is 0
     signed: Any = None  # None unless a denominator can be negative, as a difference of the arms can
     complete: Any = None  # the pieces of `Estimand.complete`
-    apart: Any = 1.0  # from 0, if tied pieces have the same error, to 1, if they count as separate tests
+    apart: Any = None  # under hidden bias: from 0, if tied pieces have one error, to 1 for separate tests
 
     @property
     def cells(self) -> int:
@@ -145,7 +145,7 @@ class Estimand:
             signed=True if (self.tables[1].min(-1).sum(-1) < -1e-9).any() else None,
             complete=self.complete and self.complete._pieces,
             # Hunter's bound on a union grows with the angle between the errors, which is under log Λ.
-            apart=1.0 if self.confounding is None else min(math.log(self.confounding), 1.0),
+            apart=None if self.confounding is None else min(math.log(self.confounding), 1.0),
         )
 
     def has_event(self, cells: np.ndarray) -> np.ndarray:

@@ -83,9 +83,16 @@ def ratio(terms: Array, mean: Array) -> tuple[Array, Array]:
     return value, (numerator - value[..., None] * denominator) / scale[..., None]
 
 
-def best_piece(plain: Array, mean: Array, pieces: Pieces) -> tuple[Array, Array]:
-    """Without covariates everyone has one piece: a (side, piece) mask of it, and its terms."""
-    values = ratio(plain, mean)[0]
+def best_piece(
+    plain: Array, mean: Array, pieces: Pieces, covariance: Array | None = None
+) -> tuple[Array, Array]:
+    """Without covariates everyone has one piece: a (side, piece) mask of it, and its terms.
+
+    With a `covariance`, pieces are ranked by a rough lower limit.
+    """
+    values, influence = ratio(plain, mean)
+    if covariance is not None:
+        values -= 2 * _sqrt(_variance(influence, covariance))
     best = jnp.where(pieces.informative & ~jnp.isnan(values), values, -jnp.inf).argmax(1)
     chosen = best[:, None] == np.arange(plain.shape[1])
     return chosen, (plain * chosen[..., None, None]).sum(1)
@@ -144,8 +151,12 @@ def summarize(
     everyone, (chosen, plain) = cells[0].sum(0), best_piece(terms.plain, mean, pieces)
     tie = _ties(terms.plain, plain, mean, covariance, everyone, pieces) * (pieces.informative & ~chosen)
     bounds = no_covariates = pooled(plain, chosen[..., None, None] * everyone, simple)._replace(
-        tie=tie.sum(1) * pieces.apart
+        tie=tie.sum(1)
     )
+    if pieces.apart is not None:  # the errors differ much, so the best estimate may not give the best limit
+        chosen, surest = best_piece(terms.plain, mean, pieces, covariance)
+        test = pooled(surest, chosen[..., None, None] * everyone, simple).test
+        bounds = no_covariates = bounds._replace(test=test, tie=bounds.tie * pieces.apart)
     fell_back = (fitted and pieces.signed is None) & jnp.isnan(ratio(terms.ruled, mean)[0]).any()
     if fitted and sums.plug_in is not None:
         one_split = partial(_algorithm_1, terms=terms.ruled, pieces=pieces)

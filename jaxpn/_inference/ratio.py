@@ -32,12 +32,26 @@ class RatioTest(NamedTuple):
 
     def sides(self, z: Array) -> Array:
         """The lower bounds of the measure and its complement, with the ratio z errors against each."""
+        return self._at(self._control, treated_risk(self.kind, self._moved(z), self._control))
+
+    def with_doubted_baseline(self, z: Array) -> Array:
+        """`sides` at 0 and at z; and at z if the ratio's error may lie in the baseline instead."""
+        z, treated = jnp.full(2, z), treated_risk(self.kind, self.ratio, self._control)
+        others = [
+            self._at(treated_risk(self.kind, 1 / self._moved(own), treated), treated) for own in (z, -z)
+        ]
+        return jnp.stack([self.sides(0 * z), self.sides(z), jnp.minimum(*others)]).clip(0, 1)
+
+    @property
+    def _control(self) -> Array:
+        return jnp.maximum(self.baselines, 1e-100)[None, None]  # a range may start at 0
+
+    def _moved(self, z: Array) -> Array:
         shift = jnp.where(self.pieces.rising[:, 1], -z, z)
-        ratio = self.ratio * jnp.exp(
-            jnp.clip(shift * jnp.where(shift < 0, self.errors[0], self.errors[1]), -300, 300)
-        )
-        control = jnp.maximum(self.baselines, 1e-100)[None, None]  # a range may start at 0
-        treated = treated_risk(self.kind, ratio[:, None, None], control)
+        shift *= jnp.where(shift < 0, self.errors[0], self.errors[1])
+        return self.ratio * jnp.exp(shift.clip(-300, 300))[:, None, None]
+
+    def _at(self, control: Array, treated: Array) -> Array:
         above, below = (
             own[..., :1] + own[..., 1:2] * control + own[..., 2:] * treated
             for own in jnp.unstack(self.pieces.forms, axis=2)

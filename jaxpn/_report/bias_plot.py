@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from jaxpn._report.hidden_bias import MOST_COVARIATES
+from jaxpn._report.hidden_bias import pull_rows
 from jaxpn._report.phrases import confidence, factor
 from jaxpn._report.plots import BLUE, GREY, ORANGE, STYLE, Figure, new_figure, sentence_case, short
 from jaxpn._report.records import Answer, Curve
@@ -17,7 +17,7 @@ _TICKS = [1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, *(10.0 ** np.arange(2, 7))]
 
 def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
     biases, rows, tipping = list(curve.rows), list(curve.rows.values()), curve.tipping
-    pulls, end = list(curve.pulls.items())[:MOST_COVARIATES], biases[-1]
+    pulls, end = pull_rows(curve), biases[-1]
     heights = [3.3, *[0.25 + 0.22 * len(pulls)] * bool(pulls)]
     with rc_context(STYLE):
         drawn = new_figure(sum(heights) + (1.2 if narrow else 0.7), narrow)
@@ -32,6 +32,7 @@ def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
             if 1 < bias < math.inf:
                 axes.plot(bias, tipping.threshold, "o", color=colour, clip_on=False)
                 is_left = side < 0 and bias > end**0.1
+                side = 1 if tipping.threshold < 0.06 else side  # there is no room below
                 place = {"ha": "right" if is_left else "left", "va": "bottom" if side > 0 else "top"}
                 offset = {"xytext": (-3 if is_left else 3, 5 * side), "textcoords": "offset points"}
                 axes.annotate(factor(bias), (bias, tipping.threshold), color=colour, **place, **offset)
@@ -40,9 +41,12 @@ def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         for own in below:
             own.barh(range(len(pulls)), [min(pull, end) - 1 for _, pull in pulls], 0.6, 1, color=GREY)
-            names = [f"{short(name, 10 if narrow else 24)}: {factor(pull)}" for name, pull in pulls]
+            names = [f"{short(name, 12 if narrow else 24)}: {factor(pull)}" for name, pull in pulls]
             own.set_yticks(range(len(pulls)), names, parse_math=False)
-            own.set(ylim=(len(pulls) - 0.5, -0.5), title="Measured covariates, for scale")
+            own.set(
+                ylim=(len(pulls) - 0.5, -0.5),
+                title="Covariates, for scale" if narrow else "Measured covariates, each given the others",
+            )
         last, ticks = [axes, *below][-1], _spaced(end, 5 if narrow else 9)
         last.set_xticks(ticks, list(map(factor, ticks)))
         last.xaxis.set_minor_locator(NullLocator())

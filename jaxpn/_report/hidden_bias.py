@@ -3,21 +3,23 @@
 import math
 from typing import Any
 
+from jaxpn._estimands.causation import MEASURES
 from jaxpn._report.phrases import confidence, factor, percent, span
 from jaxpn._report.records import Answer, Curve, Tipping
 
-MOST_COVARIATES = 10
+_MOST_COVARIATES = 10
 
 
-def tipping_sentence(tipping: Tipping | None) -> str:
-    """To follow a claim that the share is above the threshold."""
+def tipping_sentence(tipping: Tipping | None, allowed: float | None = None) -> str:
+    """To follow a claim that the share is above the threshold, which `allowed` for some bias."""
     if tipping is None:
         return "Hidden bias could overturn that."
     if tipping.limit == math.inf:
         return "No hidden bias in the odds of exposure, up to a factor of a million, could overturn that."
+    size = factor(tipping.limit, allowed or 1) + " in all" * bool(allowed)
     return (
-        f"Hidden bias that moves the odds of exposure by a factor of {factor(tipping.limit)} could overturn "
-        f"that, and {_of_estimate(tipping)}."
+        f"Hidden bias that moves the odds of exposure by a factor of {size} could overturn that, and "
+        f"{_of_estimate(tipping)}."
     )
 
 
@@ -26,49 +28,61 @@ def _of_estimate(tipping: Tipping) -> str:
     return f"a factor of {factor(tipping.estimate)} {fall}" if tipping.estimate < math.inf else f"none {fall}"
 
 
-def sentences(answer: Answer, curve: Curve, distrust: str | None) -> list[str]:
+def sentences(answer: Answer, curve: Curve, caveat: str | None) -> list[str]:
+    """With a `caveat`, the result gives no verdict, and nor do these."""
     tipping, unbiased, wording = curve.tipping, curve.rows[1.0], answer.wording.spoken()
     people, fate = (own.format(**wording._asdict()) for own in (answer.estimand.people, answer.estimand.fate))
     among = ", and ".join(filter(None, (wording.where, wording.group)))
     claim = f"{f'where {among}, ' * bool(among)}more than {percent(tipping.threshold)} of {people} {fate}"
     limit = f"one-sided {confidence(answer.level)} lower limit {percent(unbiased.one_sided[0])}"
+    told = [caveat] if caveat else []
     if tipping.estimate == 1:
-        told = [
+        told.append(
             f"There is nothing to overturn: even with no hidden bias, the data do not show that {claim} "
             f"(estimated lower bound {percent(unbiased.lower)})."
-        ]
-    elif tipping.limit == 1:
-        told = [
-            f"There is no finding to overturn: even with no hidden bias, chance leaves open whether {claim} "
-            f"({limit}).",
-            f"The estimate is higher. Of hidden biases in the odds of exposure, {_of_estimate(tipping)}.",
+        )
+    elif caveat or tipping.limit == 1:
+        told += [
+            f"There is no finding to overturn: even with no hidden bias, it is left open whether {claim}"
+            + ("." if caveat else f" ({limit})."),
+            f"Of hidden biases in the odds of exposure, {_of_estimate(tipping)}.",
         ]
     else:
-        told = [f"With no hidden bias, {claim} ({limit}).", tipping_sentence(tipping)]
-    return [*[distrust] * bool(distrust), *told, *_of_e_values(curve), *_of_pulls(curve)]  # type: ignore[list-item]
+        told += [f"With no hidden bias, {claim} ({limit}).", tipping_sentence(tipping)]
+    return [*told, *_of_e_values(answer, curve), *_of_pulls(curve)]
 
 
-def _of_e_values(curve: Curve) -> list[str]:
-    estimate, limit = curve.e_values
-    if curve.tipping.estimate == 1:
+def _of_e_values(answer: Answer, curve: Curve) -> list[str]:
+    (estimate, limit), threshold = curve.e_values, percent(curve.tipping.threshold)
+    ratio = f"the ratio of the arms' {'risks' if MEASURES[answer.estimand.name].y else 'chances of no event'}"
+    if curve.tipping.estimate == 1 or estimate == math.inf:
         return []
     if estimate == 1:
-        return [
-            "The E-value is 1: it rests on the arms' risk ratio, which alone does not reach the threshold."
-        ]
+        return [f"The E-value is 1: it rests on {ratio}, which alone does not reach {threshold}."]
     return [
-        f"The E-value at {percent(curve.tipping.threshold)} is {factor(estimate)}, and {factor(limit)} for "
-        "the risk ratio's two-sided limit: to take the ratio that far down, a confounder would need a risk "
-        "ratio that large with the exposure or with the outcome."
+        f"For {ratio}, {factor(curve.ratio)}, the E-value at {threshold} is {factor(estimate)}: a "
+        "confounder with that risk ratio for both the exposure and the outcome could take it that far down.",
+        f"For that ratio's two-sided limit it is {factor(limit)}."
+        if limit > 1
+        else "That ratio's two-sided interval reaches that far already.",
     ]
 
 
 def _of_pulls(curve: Curve) -> list[str]:
-    return [
-        f"For scale, the strongest measured covariate, {name}, moves the odds of exposure by a factor of "
-        f"up to {factor(pull)}."
-        for name, pull in list(curve.pulls.items())[:1]
+    if curve.together is None:
+        return []
+    (name, pull), *others = curve.pulls.items()
+    told = [
+        f"For scale, adjusting for {'all the measured covariates' if others else name} moves the odds of "
+        f"exposure by a factor of {factor(curve.together)} or less for 95% of people."
     ]
+    return told + [f"The most that one adds to the others is {factor(pull)}, for {name}."] * bool(others)
+
+
+def pull_rows(curve: Curve) -> list[tuple[str, float]]:
+    """All together, if they are several, and then the strongest."""
+    together = [("all together", curve.together)] if curve.together and len(curve.pulls) > 1 else []
+    return together + list(curve.pulls.items())[:_MOST_COVARIATES]
 
 
 def tables(answer: Answer, curve: Curve) -> list[list[list[str]]]:
@@ -83,10 +97,11 @@ def tables(answer: Answer, curve: Curve) -> list[list[list[str]]]:
         ]
         for bias, own in curve.rows.items()
     ]
-    pulls = [[name, factor(pull)] for name, pull in curve.pulls.items()]
-    if more := pulls[MOST_COVARIATES:]:
-        pulls[MOST_COVARIATES:] = [[f"{len(more):,} more", f"{more[0][1]} or less"]]
-    return [by_bias, *[[["Covariate", "Moves the odds by (95% of people)"], *pulls]] * bool(pulls)]
+    pulls = [[name, factor(pull)] for name, pull in pull_rows(curve)]
+    if more := list(curve.pulls.values())[_MOST_COVARIATES:]:
+        pulls.append([f"{len(more):,} more", f"{factor(more[0])} or less"])
+    header = ["Covariate, given the others", "Moves the odds by (95% of people)"]
+    return [by_bias, [header, *pulls]] if pulls else [by_bias]
 
 
 def records(curve: Curve) -> list[dict[str, float]]:
@@ -98,7 +113,11 @@ def records(curve: Curve) -> list[dict[str, float]]:
 def as_dict(curve: Curve) -> dict[str, Any]:
     names = "threshold", "tipping_point", "limit_tipping_point", "e_value", "limit_e_value"
     figures = (own if math.isfinite(own) else None for own in (*curve.tipping, *curve.e_values))
-    return dict(zip(names, figures, strict=True)) | {"covariates": dict(curve.pulls), "curve": records(curve)}
+    return dict(zip(names, figures, strict=True)) | {
+        "covariates": dict(curve.pulls),
+        "all_covariates": curve.together,
+        "curve": records(curve),
+    }
 
 
 def assumption(answer: Answer) -> str:
@@ -115,6 +134,11 @@ def assumption(answer: Answer) -> str:
     else:
         claim = (
             f"unmeasured causes of the outcome move a person's odds of exposure by a factor of at most "
-            f"{bias:.6g}, up or down, from {given}"
+            f"{bias:,.7g}, up or down, from {given}"
         )
     return f"The evidence is taken as observational: {claim}. The data cannot confirm this."
+
+
+def method(answer: Answer) -> list[str]:
+    bias = answer.estimand.confounding
+    return [f"Hidden bias up to an odds ratio of {bias:,.7g} was allowed for (Tan 2006)."] if bias else []

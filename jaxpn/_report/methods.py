@@ -1,6 +1,6 @@
 """How a result was computed, as a paragraph for a paper."""
 
-from jaxpn._report import published
+from jaxpn._report import hidden_bias, published
 from jaxpn._report.account import filled
 from jaxpn._report.phrases import confidence
 from jaxpn._report.records import Answer
@@ -57,10 +57,7 @@ def methods(answer: Answer) -> str:
     if settings.get("propensity") is not None:
         how = "estimated by cross-fitting" if settings["propensity"] == "estimate" else "known by design"
         told.append(f"The propensity was {how}.")
-    if bias := answer.estimand.confounding:
-        told.append(
-            f"Hidden bias up to an odds ratio of {bias:.6g} was allowed for, in the model of Tan (2006)."
-        )
+    told += hidden_bias.method(answer)
     if filled(answer):
         told.append("Missing outcomes were counted as non-events.")
     told += _methods_of_outcome(answer)

@@ -65,8 +65,7 @@ def _summary(answer: Answer) -> dict[str, Any]:
 
 
 def _of_curve(answer: Answer, curve: Curve) -> dict[str, Any]:
-    said = hidden_bias.sentences(answer, curve, words.distrust(answer))
-    return {"answer": said, "tables": hidden_bias.tables(answer, curve)}
+    return {"answer": words.of_curve(answer, curve), "tables": hidden_bias.tables(answer, curve)}
 
 
 def _hidden_bias(answer: Answer, curve: Curve) -> dict[str, Any]:

@@ -23,11 +23,12 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits}f}%"
 
 
-def factor(value: float) -> str:
-    """Three digits, or as many more as it takes not to round to 1."""
+def factor(value: float, unlike: float = 1) -> str:
+    """Three digits, or as many more as it takes not to round to `unlike`."""
     if value >= 100:
         return f"{value:,.0f}" if value < float("inf") else "infinite"
-    return next((shown for digits in range(3, 8) if (shown := f"{value:.{digits}g}") != "1"), "1")
+    each = (f"{value:.{digits}g}" for digits in range(3, 8))
+    return next((shown for shown in each if float(shown) != unlike), f"{value:.7g}")
 
 
 def confidence(level: float) -> str:
@@ -47,6 +48,11 @@ def verdict(figures: Figures) -> int:
     return (figures.one_sided[0] > 0.5) - (figures.one_sided[1] < 0.5)
 
 
+def too_unsure(level: float) -> str | None:
+    told = "confidence is too little to tell whether it is above 50%; the usual level is 0.95."
+    return f"{confidence(level)} {told}" if level < 0.8 else None
+
+
 def sentences(
     estimand: Estimand, figures: Figures, level: float, wording: Wording, distrust: str | None = None
 ) -> list[str]:
@@ -61,7 +67,7 @@ def sentences(
     is_worst = estimand.cells.lost and estimand.cells.filling is None
     clauses = [f"where {among}"] * bool(among) + ["whatever the unknown outcomes were"] * is_worst
     if estimand.confounding:
-        clauses.append(f"allowing for hidden bias up to an odds ratio of {estimand.confounding:.6g}")
+        clauses.append(f"allowing for hidden bias up to an odds ratio of {estimand.confounding:,.7g}")
     opening = ", ".join([*clauses, "over" if estimand.scale else "of"])
     opening = f"{opening[0].upper()}{opening[1:]} {people}"
     allowing = f"is between {low} and {high} ({confidence(level)} confidence)."
@@ -73,10 +79,8 @@ def sentences(
     evidence = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
     test = f"one-sided {sure} lower limit {percent(least)}, {evidence}"
     finding = "Only a one-sided test shows" if ends[0] <= 0.5 <= ends[1] else "The data show"
-    if level < 0.8:
-        said = f"{sure} confidence is too little to tell whether it is above 50%; the usual level is 0.95."
-    elif distrust:
-        said = distrust
+    if caveat := too_unsure(level) or distrust:
+        said = caveat
     elif verdict(figures) > 0:
         said = f"{finding} that it is above 50%, that is, more likely than not ({test})."
     elif verdict(figures) < 0:

@@ -1,5 +1,6 @@
 """What an answer from a published ratio rests on."""
 
+from jaxpn._report import hidden_bias
 from jaxpn._report.phrases import confidence
 from jaxpn._report.records import Answer
 
@@ -55,18 +56,17 @@ def assumptions(answer: Answer) -> list[str]:
 
 def methods(answer: Answer) -> str:
     settings, estimand = answer.settings, answer.estimand
-    risk = f"The risk with the exposure was taken as {_CONVERSIONS[settings['kind']]}. "
-    worst = "Each bound is the worst over the baselines allowed. " * (
-        not isinstance(settings["baseline"], float)
-    )
-    if bias := estimand.confounding:
-        worst += (
-            f"Hidden bias up to an odds ratio of {bias:.6g} was allowed for, in the model of Tan (2006). "
-        )
-    return (
+    told = [
         f"We bounded the {estimand.title} from a published {settings['kind']} ratio, without assuming "
-        f"monotonicity. {risk}The bounds are those of {estimand.source}. {worst}Each side's standard error "
-        f"was read off the published interval on the log scale, and the {confidence(answer.level)} "
-        f"confidence interval has the critical value of Imbens and Manski (2004). Computations used jaxpn "
-        f"{settings['versions']['jaxpn']}."
+        f"monotonicity. The bounds are those of {estimand.source}."
+    ]
+    if settings["baseline"] is not None:
+        told.append(f"The risk with the exposure was taken as {_CONVERSIONS[settings['kind']]}.")
+    if not isinstance(settings["baseline"], float):
+        told.append("Each bound is the worst over the possible baseline risks.")
+    limits = (
+        "Each side's standard error was read off the published interval on the log scale, and the "
+        f"{confidence(answer.level)} confidence interval has the critical value of Imbens and Manski (2004)."
     )
+    version = f"Computations used jaxpn {settings['versions']['jaxpn']}."
+    return " ".join([*told, *hidden_bias.method(answer), limits, version])

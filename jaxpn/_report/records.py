@@ -71,9 +71,11 @@ class Tipping(NamedTuple):
 
 class Curve(NamedTuple):
     tipping: Tipping
-    e_values: Any  # of the estimate and of its limit
+    ratio: float  # of the arms' chances, that the E-values are of
+    e_values: Pair  # of its estimate and of its limit
     rows: dict[float, Figures]  # by the bias, from 1 up
     pulls: dict[str, float]  # of each covariate on the odds of exposure, the strongest first
+    together: float | None  # the pull of them all
 
 
 class Models(NamedTuple):

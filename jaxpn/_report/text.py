@@ -52,7 +52,7 @@ def describe(answer: Answer, warnings: bool = True) -> str:
 
 
 def describe_curve(answer: Answer, curve: Curve) -> str:
-    said = hidden_bias.sentences(answer, curve, words.distrust(answer))
+    said = words.of_curve(answer, curve)
     return blocks(
         paragraph(" ".join(said)), *map(columns, hidden_bias.tables(answer, curve)), warnings=answer.warnings
     )
@@ -80,7 +80,9 @@ def side_by_side(answers: Mapping[str, Answer]) -> list[list[str]]:
 
 def legend(answers: Mapping[str, Answer]) -> str:
     levels = " or ".join(dict.fromkeys(confidence(answer.level) for answer in answers.values()))
-    methods = [f"{label}: {answer.method}" for label, answer in answers.items()]
+    methods = [
+        f"{label}: {'a ratio' if answer.is_published else answer.method}" for label, answer in answers.items()
+    ]
     differ = len({answer.method for answer in answers.values()}) > 1
     return (
         "[L_PT, U_PT] are the bounds without covariates, and [L, U] those with them. Quote CI3, the "

@@ -13,6 +13,7 @@ def frame(answers: Mapping[str, Answer]) -> "pl.DataFrame":
     import polars as pl
 
     is_timed = any(map(horizon_of, answers.values()))
+    is_biased = any(own.settings.get("confounding") for own in answers.values())
 
     def row(label: str, group: Any, answer: Answer) -> dict[str, Any]:
         figures, plain = answer.figures, answer.plain or answer.figures
@@ -40,6 +41,7 @@ def frame(answers: Mapping[str, Answer]) -> "pl.DataFrame":
             },
             "doubted": answer.doubted,
             **({"horizon": horizon_of(answer)} if is_timed else {}),
+            **({"confounding": answer.settings.get("confounding")} if is_biased else {}),
         }
 
     rows = [

@@ -5,11 +5,11 @@ from typing import Any
 from jaxpn._estimands.causation import MEASURES
 from jaxpn._report import hidden_bias, published
 from jaxpn._report.account import filled
-from jaxpn._report.phrases import confidence, percent, sentences, span, verdict
-from jaxpn._report.records import Answer, Figures, is_observational
+from jaxpn._report.phrases import confidence, percent, sentences, span, too_unsure, verdict
+from jaxpn._report.records import Answer, Curve, Figures, is_observational
 
 
-def distrust(answer: Answer) -> str | None:
+def _distrust(answer: Answer) -> str | None:
     if answer.lone:
         return "These figures rest on a single case. Draw no conclusion about 50% from them."
     if answer.doubted:
@@ -20,16 +20,27 @@ def distrust(answer: Answer) -> str | None:
 
 
 def lead(answer: Answer) -> list[str]:
-    said = sentences(answer.estimand, answer.figures, answer.level, answer.wording, distrust(answer))
-    if is_observational(answer.settings) and stated_verdict(answer) > 0:
-        said.append(hidden_bias.tipping_sentence(answer.tipping))
+    said = sentences(answer.estimand, answer.figures, answer.level, answer.wording, _distrust(answer))
+    if _may_tip(answer):
+        said.append(hidden_bias.tipping_sentence(answer.tipping, answer.estimand.confounding))
     worst = worst_case(answer)
     return [*said, *([worst["sentence"]] if worst else []), *no_help(answer)]
 
 
 def stated_verdict(answer: Answer) -> int:
-    is_withheld = distrust(answer) or answer.level < 0.8 or answer.estimand.scale
-    return 0 if is_withheld else verdict(answer.figures)
+    return 0 if _caveat(answer) or answer.estimand.scale else verdict(answer.figures)
+
+
+def _caveat(answer: Answer) -> str | None:
+    return too_unsure(answer.level) or _distrust(answer)
+
+
+def _may_tip(answer: Answer) -> bool:
+    return is_observational(answer.settings) and stated_verdict(answer) > 0
+
+
+def of_curve(answer: Answer, curve: Curve) -> list[str]:
+    return hidden_bias.sentences(answer, curve, _caveat(answer))
 
 
 def worst_case(answer: Answer) -> dict[str, Any] | None:
@@ -39,10 +50,11 @@ def worst_case(answer: Answer) -> dict[str, Any] | None:
     lost = f"the {dropped:,} missing outcomes" if dropped > 1 else "the missing outcome"
     lost += " and the censored ones" * any(answer.diagnostics["rows"]["unknown_outcome"].values())
     side, worst = stated_verdict(answer), answer.worst_case
+    subject = "The verdict itself" if _may_tip(answer) else "That verdict"  # the tipping point comes between
     if not (side and worst):
         case = f'the worst case for {lost} (missing="bound")'
         sentence = (
-            f"That verdict may not survive {case}."
+            f"{subject} may not survive {case}."
             if side
             else f"With no verdict to overturn, {case} can only widen this."
         )
@@ -52,7 +64,7 @@ def worst_case(answer: Answer) -> dict[str, Any] | None:
     fares = "survives" if survives else "does not survive"
     return {
         "survives": survives,
-        "sentence": f"That verdict {fares} the worst case for {lost} "
+        "sentence": f"{subject} {fares} the worst case for {lost} "
         f"({name} limit {percent(worst.figures.one_sided[limit])}{without}).",
         "covariates": worst.adjusted,
         "figures": worst.figures.to_dict(),

@@ -27,13 +27,14 @@ def test_the_e_values_are_those_of_rs_evalue():
         ("rate", 0.1, 1 - 0.1 / (1 - 0.9**2.4), 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The baseline is taken as exact")
 def test_the_bounds_have_their_closed_forms(kind, baseline, lower, upper):
     result = jaxpn.from_ratio(2.4, interval=(1.5, 3.8), kind=kind, baseline=baseline)
     assert (result.lower, result.upper) == pytest.approx((lower, upper))
     assert ("not whether it came sooner" in " ".join(result.to_dict()["assumptions"])) == (
         kind in ("hazard", "rate")
     )
-    json.dumps(result.to_dict(), allow_nan=False)
+    assert max(json.loads(json.dumps(result.to_dict(), allow_nan=False))["raw"]) < 10
 
 
 def test_each_side_has_its_own_standard_error():
@@ -74,7 +75,7 @@ def test_a_large_tables_own_ratio_agrees_with_its_counts(kind, measure):
         (2.4, {"kind": "odds"}, "needs baseline"),
         (2.4, {"measure": "ps"}, "needs baseline"),
         (2.4, {"baseline": 10}, "For 10% give 0.1"),
-        (2.4, {"baseline": (0.1, 0.5)}, "at most 0.4167"),
+        (2.4, {"baseline": (0.1, 0.5)}, "under 1/2.4"),
         (2.4, {"kind": "OR"}, "risk, odds, hazard, rate"),
     ],
 )
@@ -95,6 +96,16 @@ def test_doubtful_figures_draw_a_warning(ratio, interval, message):
     with pytest.warns(jaxpn.AnalysisWarning, match=message):
         result = jaxpn.from_ratio(ratio, interval=interval)
     assert result.lower_se > 0
+
+
+def test_a_baseline_that_may_share_the_ratios_error_draws_a_warning():
+    with pytest.warns(jaxpn.AnalysisWarning, match="baseline is taken as exact") as caught:
+        result = jaxpn.from_ratio(49 / 9, interval=(3.55, 8.35), kind="odds", baseline=0.3)
+    control = 0.7 / (0.7 + 0.3 * 49 / 9 * (3.55 * 9 / 49) ** (norm.isf(0.05) / norm.isf(0.025)))
+    assert f"as far out as {1 - control / 0.7:.1%}" in str(caught[0].message)
+    table = jaxpn.from_counts((140, 200), (60, 200)).interval(side="lower")[0]
+    assert 1 - control / 0.7 < table < 0.5 < result.interval(side="lower")[0]
+    assert not jaxpn.from_ratio(2.4, interval=(1.5, 3.8), kind="odds", baseline=0.1).warnings
 
 
 def test_the_command_gives_the_same_answer_and_a_report(command, tmp_path):

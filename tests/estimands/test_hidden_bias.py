@@ -136,6 +136,14 @@ def test_a_tables_tipping_points():
     )
 
 
+def test_a_tables_limit_does_not_rise_where_its_piece_changes():
+    biases = np.linspace(1.6, 3.2, 33)
+    limits = [
+        jaxpn.from_counts((30, 30), (9, 30), confounding=own).interval(side="lower")[0] for own in biases
+    ]
+    assert (np.diff(limits) < 0).all()
+
+
 def test_with_no_control_case_no_bias_moves_the_estimate():
     found = jaxpn.from_counts((30, 100), (0, 100), confounding=1).sensitivity()
     assert found.tipping_point == found.e_value == np.inf and 1 < found.limit_tipping_point < 20
@@ -157,6 +165,8 @@ def test_the_words_follow_the_evidence():
     nothing = jaxpn.from_counts((30, 100), (25, 100)).sensitivity()
     assert repr(nothing).startswith("There is nothing to overturn") and nothing.tipping_point == 1
     assert repr(jaxpn.from_counts((52, 116), (24, 117)).sensitivity()).startswith("There is no finding")
+    unsure = jaxpn.from_counts((410, 1160), (120, 1170), level=0.5).sensitivity()
+    assert "With no hidden bias, more" not in repr(unsure) and "too little" in repr(unsure)
 
 
 def test_a_covariates_pull_is_on_the_scale_of_the_bias():
@@ -168,7 +178,10 @@ def test_a_covariates_pull_is_on_the_scale_of_the_bias():
     x = rng.random(60_000) < expit(np.log(1.5) * flag + 0.1 * (bend**2 - 1))
     block = Block(np.column_stack([flag, bend, noise]), x, None, np.ones(60_000), None, None, None)
     expected = {"flag": 1.5, "bend": np.exp(0.1 * (1.96**2 - 1)), "noise": 1}
-    assert deferred(block, list(expected), False)() == pytest.approx(expected, abs=0.06)
+    assert deferred(block, list(expected), False)()[0] == pytest.approx(expected, abs=0.06)
+    twins = block._replace(v=np.column_stack([flag, flag + 0.01 * noise]))
+    each, together = deferred(twins, ["flag", "twin"], False)()
+    assert max(each.values()) < 1.1 and together == pytest.approx(1.5, abs=0.06)
 
 
 def test_the_report_has_the_curve_and_keeps_names_as_text(tmp_path):
