@@ -13,6 +13,7 @@ from jaxpn._report.plots import BLUE, GREY, ORANGE, STYLE, Figure, new_figure, s
 from jaxpn._report.records import Answer, Curve
 
 _TICKS = [1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, *(10.0 ** np.arange(2, 7))]
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 1}
 
 
 def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
@@ -35,7 +36,9 @@ def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
                 side = 1 if tipping.threshold < 0.06 else side  # there is no room below
                 place = {"ha": "right" if is_left else "left", "va": "bottom" if side > 0 else "top"}
                 offset = {"xytext": (-3 if is_left else 3, 5 * side), "textcoords": "offset points"}
-                axes.annotate(factor(bias), (bias, tipping.threshold), color=colour, **place, **offset)
+                axes.annotate(
+                    factor(bias), (bias, tipping.threshold), color=colour, bbox=_BACKING, **place, **offset
+                )
         axes.set(xscale="log", xlim=(1, end), ylim=(-0.01, 1.01), yticks=np.linspace(0, 1, 5))
         axes.set_title(textwrap.fill(sentence_case(answer.estimand.title), 40 if narrow else 90))
         axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -24,7 +24,7 @@ def tipping_sentence(tipping: Tipping | None, allowed: float | None = None) -> s
 
 
 def _of_estimate(tipping: Tipping) -> str:
-    fall = f"could bring the estimated lower bound down to {percent(tipping.threshold)}"
+    fall = f"could bring the estimated lower bound down to {confidence(tipping.threshold)}"
     return f"a factor of {factor(tipping.estimate)} {fall}" if tipping.estimate < math.inf else f"none {fall}"
 
 
@@ -33,7 +33,7 @@ def sentences(answer: Answer, curve: Curve, caveat: str | None) -> list[str]:
     tipping, unbiased, wording = curve.tipping, curve.rows[1.0], answer.wording.spoken()
     people, fate = (own.format(**wording._asdict()) for own in (answer.estimand.people, answer.estimand.fate))
     among = ", and ".join(filter(None, (wording.where, wording.group)))
-    claim = f"{f'where {among}, ' * bool(among)}more than {percent(tipping.threshold)} of {people} {fate}"
+    claim = f"{f'where {among}, ' * bool(among)}more than {confidence(tipping.threshold)} of {people} {fate}"
     limit = f"one-sided {confidence(answer.level)} lower limit {percent(unbiased.one_sided[0])}"
     told = [caveat] if caveat else []
     if tipping.estimate == 1:
@@ -53,7 +53,7 @@ def sentences(answer: Answer, curve: Curve, caveat: str | None) -> list[str]:
 
 
 def _of_e_values(answer: Answer, curve: Curve) -> list[str]:
-    (estimate, limit), threshold = curve.e_values, percent(curve.tipping.threshold)
+    (estimate, limit), threshold = curve.e_values, confidence(curve.tipping.threshold)
     ratio = f"the ratio of the arms' {'risks' if MEASURES[answer.estimand.name].y else 'chances of no event'}"
     if curve.tipping.estimate == 1 or estimate == math.inf:
         return []

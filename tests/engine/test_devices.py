@@ -20,7 +20,7 @@ ROWS = 20_000
 FLAGS = ["--treatment", "x", "--outcome", "y", "--json"]
 FITTED = [*FLAGS, "--covariates", "v1,v2", "--learner", "mlp", "--repeats", "1"]
 SAME_RISKS = [*FLAGS, "--predictions", "risk0,risk1", "--cluster", "site", "--weights", "w"]
-SAME_RISKS += ["--strata", "fold"]
+SAME_RISKS += ["--strata", "fold", "--confounding", "1"]
 
 
 @pytest.fixture(scope="module")
@@ -34,15 +34,17 @@ def files(tmp_path_factory):
 
 def alone(files, flags):
     fitted = COLUMNS | {"learner": "mlp", "repeats": 1}
-    return jaxpn.estimate(
-        files, **fitted if flags is FITTED else GIVEN | {"cluster": "site", "weights": "w", "strata": "fold"}
-    ).to_dict()
+    given = GIVEN | {"cluster": "site", "weights": "w", "strata": "fold", "confounding": 1}
+    return jaxpn.estimate(files, **fitted if flags is FITTED else given).to_dict()
 
 
 def assert_agrees(found, expected, flags):
     tolerance = 0.1 * expected["lower_se"] if flags is FITTED else 1e-9
     for name in ("raw", "lower_se", "upper_se", "interval"):
         np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=tolerance)
+    if flags is SAME_RISKS:
+        curves = (pl.DataFrame(own["sensitivity"]["curve"]) for own in (found, expected))
+        np.testing.assert_allclose(*curves, atol=1e-4)
     assert found["n"] == ROWS and found["diagnostics"]["inspected_rows"] == ROWS
 
 
