@@ -27,8 +27,11 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch, command):
             if language == "sh" and line.startswith("jaxpn "):
                 status, printed, errors = command(*shlex.split(line, comments=True)[1:])
                 assert status == 0 and printed, errors
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], link
 
 
 def test_the_reference_names_every_argument_and_flag():

@@ -123,7 +123,7 @@ def _checked_interval(ratio: Any, interval: Any) -> tuple[float, float]:
     if ends is None or not all(0 < end < math.inf for end in ends):
         raise InputError(
             f"{flag('interval')} must be the ratio's confidence interval, two finite numbers above 0 such as "
-            f"(1.5, 3.8), not {interval!r}."
+            f"(1.5, 3.8), or 1.5,3.8 in a shell; not {interval!r}."
         )
     if not ends[0] < ends[1]:
         raise InputError(

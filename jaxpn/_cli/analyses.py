@@ -21,7 +21,7 @@ from jaxpn._runtime.atomic import check_target, write_atomically
 
 _PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
 _SHOWN_TIME = "90 minutes"
-_MORE = "For each answer in full, with its assumptions, run: jaxpn demo --report report.html"
+_MORE = "With --report report.html, jaxpn demo writes each answer in full, with its assumptions."
 _TRIAL = (
     "In the licorice trial (Ruetzler et al. 2013), patients gargled with licorice (treat = 1) or sugar water "
     "(treat = 0) before intubation. Of those who had sugar water and then a sore throat, what share would "
@@ -134,6 +134,11 @@ def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
     each = answers(results)
     said = text.paragraph(" ".join([f"At {_SHOWN_TIME}:", *words.lead(each[_SHOWN_TIME])]))
     table, legend = text.columns(text.side_by_side(each)), text.paragraph(f"{text.legend(each)} {_MORE}")
+    first, *others = (
+        [told.replace(f" '{own.settings['outcome']}'", "") for told in own.warnings] for own in each.values()
+    )
+    if all(own == first for own in others):
+        delivery = delivery._replace(warnings=[f"At each time: {told}" for told in first])
     return delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), said, f"{table}\n{legend}"))
 
 

@@ -75,6 +75,8 @@ def estimand_of(question: Question, values: Sequence[Any], words: Sequence[str] 
             f"The question's share is {low if is_payoff else bool(low)} for every pair that it is about, so "
             "there is nothing to bound. Check it against the outcome's values: "
             f"{', '.join(map(repr, values))}."
+            + " If event= cut the outcome in two, leave it out to use its grades."
+            * (list(values) == [0, 1])
         )
     coupling = Coupling.of((share - low) / (high - low), among, allowed)
     if coupling.population() is None:

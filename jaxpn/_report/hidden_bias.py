@@ -45,7 +45,7 @@ def sentences(answer: Answer, curve: Curve, caveat: str | None) -> list[str]:
         told += [
             f"There is no finding to overturn: even with no hidden bias, it is left open whether {claim}"
             + ("." if caveat else f" ({limit})."),
-            f"Of hidden biases in the odds of exposure, {_of_estimate(tipping)}.",
+            f"As for hidden bias in the odds of exposure, {_of_estimate(tipping)}.",
         ]
     else:
         told += [f"With no hidden bias, {claim} ({limit}).", tipping_sentence(tipping)]
@@ -64,7 +64,7 @@ def _of_e_values(answer: Answer, curve: Curve) -> list[str]:
         "confounder with that risk ratio for both the exposure and the outcome could take it that far down.",
         f"For that ratio's two-sided limit it is {factor(limit)}."
         if limit > 1
-        else "That ratio's two-sided interval reaches that far already.",
+        else "For its two-sided limit, which is that far down already, it is 1.",
     ]
 
 

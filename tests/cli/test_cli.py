@@ -166,3 +166,9 @@ def test_a_terminal_shows_progress_and_ctrl_c_is_clean():
             process.kill()
     assert b"Traceback" not in os.read(terminal, 2**16)
     os.close(terminal)
+
+
+def test_the_demo_fits_on_one_screen(command):
+    status, printed, errors = command("demo", "--learner", "logistic")
+    assert status == 0 and "2 rows were dropped" in errors
+    assert sum(1 + max(len(line) - 1, 0) // 100 for line in (errors + printed).splitlines()) < 24
