@@ -30,7 +30,7 @@ def dependence(
         (
             scores.sum(0),
             [np.einsum("nd,nd->d", spread, spread) for spread in spreads],
-            [_gram(spread) for spread in spreads if 0 < width <= _JOINT_TEST_WIDTH],
+            [gram_of(spread) for spread in spreads if 0 < width <= _JOINT_TEST_WIDTH],
         )
     )
     z = np.abs(total) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
@@ -50,7 +50,7 @@ def within_clusters(scores: np.ndarray, clusters: np.ndarray | None) -> np.ndarr
     return np.add.reduceat(scores[order], np.unique(clusters[order], return_index=True)[1])
 
 
-def _gram(rows: np.ndarray) -> np.ndarray:
+def gram_of(rows: np.ndarray) -> np.ndarray:
     # In pieces too small for BLAS to wake its threads, which would spin while the device needs the cores.
     return sum((piece.T @ piece for piece in np.array_split(rows, len(rows) // 256 + 1)), np.zeros(()))
 

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxpn._checks.independence import gram_of
 from jaxpn._runtime import hosts
 from jaxpn._steps.records import Block
 
@@ -63,7 +64,9 @@ def _logistic(terms: np.ndarray, x: np.ndarray, weight: np.ndarray) -> tuple[np.
     slopes[-1] = np.log(share / (1 - share))
     for _ in range(_MOST_STEPS):
         chance = (1 + np.tanh(terms @ slopes / 2)) / 2
-        inverse = np.linalg.inv((terms.T * (weight * chance * (1 - chance))) @ terms + np.diag(ridge))
+        inverse = np.linalg.inv(
+            gram_of(terms * np.sqrt(weight * chance * (1 - chance))[:, None]) + np.diag(ridge)
+        )
         step = inverse @ (terms.T @ (weight * (x - chance)) - ridge * slopes)
         reach = np.sqrt(np.mean((terms @ step) ** 2))
         slopes += step / max(reach, 1)

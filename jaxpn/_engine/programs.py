@@ -113,7 +113,7 @@ def pick(v: Array | None, risks: Array, rule_shares: Array, rows: Array) -> list
 
 
 arm_totals = Program(folds.arm_totals)
-enter = _small(ledger.enter)
+enter = Program(ledger.enter)
 conclude, conclude_ratio = _of_sums(summarize), _of_sums(of_ratio)
 with_doubted_baseline = _of_sums(RatioTest.with_doubted_baseline)
 
