@@ -18,6 +18,8 @@ from numpy.typing import ArrayLike
 from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.coupling import Coupling, Vertices
 
+_DUST = 1e-12  # what rounding may leave in a form
+
 
 class Piece(NamedTuple):
     numerator: ArrayLike
@@ -134,7 +136,7 @@ class Estimand:
         restrictions = np.array([*self.restrictions, 0 * self.tables[0, 0, 0]], float)
         return Pieces(
             np.stack([numerators, denominators], axis=2),
-            denominators[0, 0] if (denominators == denominators[0, 0]).all() else None,
+            denominators[0, 0] if (np.abs(denominators - denominators[0, 0]) < _DUST).all() else None,
             informative,
             np.append(events[0], events[1:] - events[0]),
             np.ones(2) if self.arm is None else np.eye(2)[self.arm],
@@ -175,7 +177,9 @@ class Estimand:
 def _forms(tables: np.ndarray) -> np.ndarray:
     """From (..., arm, cell) tables."""
     slopes = (tables[..., 1:] - tables[..., :1]).reshape(*tables.shape[:-2], -1)
-    return np.concatenate([tables[..., :1].sum(-2), slopes], -1).round(12)
+    forms = np.concatenate([tables[..., :1].sum(-2), slopes], -1)
+    # Rounding error must not hide a zero, but a third keeps all of its digits.
+    return np.where(np.abs(forms - forms.round(9)) < _DUST, forms.round(9), forms)
 
 
 def _rising(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray | None:

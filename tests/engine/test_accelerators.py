@@ -44,7 +44,7 @@ def lowered(monkeypatch):
 def test_every_program_lowers_for_cuda_and_tpu_without_the_host(lowered, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "STREAM_FROM_CELLS", 0)
     pl.DataFrame(trial(40_000)).write_parquet(tmp_path / "trial.parquet")
-    result = jaxpn.estimate(tmp_path, **COLUMNS, repeats=1, training_rows=35_000)
+    result = jaxpn.estimate(tmp_path, **COLUMNS, repeats=1, training_rows=35_000, confounding=1)
     result.interval(), result.predict(trial(10))
     small = Stack([Logistic(), MLP()])
     jaxpn.estimate(trial(), **COLUMNS, learner=small, method="wald", cluster="site", propensity="estimate")
@@ -54,6 +54,7 @@ def test_every_program_lowers_for_cuda_and_tpu_without_the_host(lowered, tmp_pat
     jaxpn.from_counts((5, 9), (2, 9), method="exact").interval()
     jaxpn.estimate(trial(confounding=1), **COLUMNS, learner="logistic", method="exact", propensity="e")
     jaxpn.simulate(learner="logistic", replications=2)
+    jaxpn.from_ratio(2.4, interval=(1.5, 3.8), baseline=0.1)
 
     modules = (module for name, module in list(sys.modules.items()) if name.startswith("jaxpn."))
     held = (own for module in modules for own in vars(module).values())
