@@ -4,6 +4,14 @@ import jax
 import pytest
 
 os.environ["JAXPN_CACHE"] = "off"
+# The suite is mostly compile time, so a plain jit gets the cheap options that jaxpn gives its small programs.
+_CHEAP = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=2",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(_CHEAP))
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: (

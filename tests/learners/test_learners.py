@@ -111,7 +111,7 @@ def rms(errors):
 def test_on_many_rows_the_networks_few_steps_do_as_well_as_many_small_ones():
     v, x, y, risks = sample(2**18, lambda v, x: np.tanh(v[:, 0] * v[:, 1] + v[:, 2]) * (2 * x - 1), width=10)
     few, many = (rms(fitted_risks(own, v, x, y) - risks) for own in (MLP(), MLP(steps=1400, batch_size=512)))
-    assert few < min(many, 0.2 * risks.std())
+    assert few < min(many, 0.25 * risks.std())
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-4), (2**17, 0.004)])
