@@ -230,14 +230,14 @@ def test_a_damaged_parquet_column_spoils_only_itself(load, save):
         list(parquet_chunks(save(content), ["arm", "id"]))
 
 
-def test_a_page_with_a_negative_length_does_not_end_the_process(load):
-    content = from_arrow(
-        {"y": [0.0, None] * 8}, "parquet", compression="none", data_page_size=1, write_batch_size=4
-    )
-    before, _, after = content.rpartition(b"\x2c\x15\x08")
+@pytest.mark.parametrize(("version", "header"), [("1.0", b"\x2c\x15"), ("2.0", b"\x5c\x15")], ids=["1", "2"])
+def test_a_page_with_a_negative_length_does_not_end_the_process(load, version, header):
+    pages = {"data_page_version": version, "data_page_size": 1, "write_batch_size": 4}
+    content = from_arrow({"y": [0.0, None] * 8}, "parquet", compression="none", **pages)
+    before, _, after = content.rpartition(header + b"\x08")  # the last page's four values
     assert before
     with pytest.raises(InputError, match=r"Column 'y'.* negative size"):
-        load(before + b"\x2c\x15\x7f" + after).column("y")
+        load(before + header + b"\x7f" + after).column("y")
 
 
 def test_other_output_is_not_lost_while_a_file_is_read(capfd):
