@@ -150,7 +150,10 @@ def test_a_home_that_cannot_be_written_or_a_shared_folder_means_no_cache(tmp_pat
     assert cache_folder() is None
 
 
-def test_a_terminal_shows_progress_and_ctrl_c_is_clean():
+def test_a_terminal_shows_progress_and_ctrl_c_is_clean(request):
+    # A shell starts a background job with this signal ignored, and a child would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     terminal, child = pty.openpty()
     arguments = [*JAXPN, "simulate", "--learner", "logistic", "--replications", "1000000"]
     options = {"env": os.environ | {"TERM": "xterm"}}
