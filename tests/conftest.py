@@ -1,9 +1,10 @@
+import gc
 import os
+import tempfile
 
 import jax
 import pytest
 
-os.environ["JAXPN_CACHE"] = "off"
 # The suite is mostly compile time, so a plain jit gets the cheap options that jaxpn gives its small programs.
 _CHEAP = [
     "--xla_backend_optimization_level=1",
@@ -20,13 +21,29 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_configure(config):
+    """The workers and all that they start inherit this environment."""
+    gc.set_threshold(50_000)  # tracing makes millions of objects
+    if not hasattr(config, "workerinput"):
+        programs = tempfile.TemporaryDirectory()  # new for each run, in which a program is then compiled once
+        config.add_cleanup(programs.cleanup)
+        os.environ["JAXPN_CACHE"] = programs.name
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # an idle BLAS thread spins on another worker's core
+
+
 def pytest_collection_modifyitems(items):
     """The files that only read data go last. They are short, so no worker is left waiting for another."""
     items.sort(key=lambda item: item.path.parent.name in ("files", "coding"))
 
 
 @pytest.fixture
-def compilations():
+def uncached(monkeypatch):
+    """For a test that watches a program being compiled, or makes one: on disk, a name stands for the code."""
+    monkeypatch.setenv("JAXPN_CACHE", "off")
+
+
+@pytest.fixture
+def compilations(uncached):
     """A list that grows whenever XLA compiles anything."""
     _COMPILED.clear()
     return _COMPILED

@@ -168,7 +168,7 @@ def test_two_tasks_find_each_other_from_slurms_variables(files):
         port = str(free.getsockname()[1])
     job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
     job |= {"JAX_COORDINATOR_PORT": port, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
-    command = [sys.executable, "-m", "jaxpn", "estimate", *files, *SAME_RISKS, "--distributed"]
+    command = [sys.executable, "-m", "jaxpn", "estimate", *files, *FLAGS, "--distributed"]
 
     def run(task):
         return subprocess.check_output(command, env=os.environ | job | {"SLURM_PROCID": task}, timeout=200)
@@ -176,7 +176,7 @@ def test_two_tasks_find_each_other_from_slurms_variables(files):
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(run, "01")
     assert json.loads(first)["settings"]["runtime"]["processes"] == 2 and not second
-    assert_agrees(json.loads(first), alone(files, SAME_RISKS), SAME_RISKS)
+    assert_agrees(json.loads(first), jaxpn.estimate(files, treatment="x", outcome="y").to_dict(), FLAGS)
 
 
 def test_bad_input_on_one_process_stops_both(files, start, tmp_path):

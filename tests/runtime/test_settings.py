@@ -106,7 +106,7 @@ def test_without_jit_a_users_learner_sees_concrete_values():
     np.testing.assert_allclose(numbers(found), numbers(expected), atol=1e-6)
 
 
-def test_a_failed_compilation_is_tried_again():
+def test_a_failed_compilation_is_tried_again(uncached):
     program, fault = Program(lambda a: a + 1), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
     with mock.patch.object(jax.stages.Lowered, "compile", side_effect=fault), pytest.raises(type(fault)):
         program(1)
@@ -227,7 +227,7 @@ print(len(traces))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="an earlier fork is found through /proc")
-def test_forks_and_cleared_caches():
+def test_forks_and_cleared_caches(uncached):
     """In a process of its own: here, clearing the caches would slow every later test."""
     command = [sys.executable, "-W", "ignore", "-c", PROCESSES]
     printed = subprocess.check_output(command, text=True, timeout=300)
