@@ -32,8 +32,12 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The files that only read data go last. They are short, so no worker is left waiting for another."""
-    items.sort(key=lambda item: item.path.parent.name in ("files", "coding"))
+    """The files that only read data go last. They are short, so no worker is left waiting for another.
+
+    Notebooks and docs go first. They share programs, and the cache keeps only the latest.
+    """
+    order = {"tests": -1, "files": 1, "coding": 1}
+    items.sort(key=lambda item: order.get(item.path.parent.name, 0))
 
 
 @pytest.fixture

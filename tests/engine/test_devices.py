@@ -87,7 +87,7 @@ print(jaxpn.estimate(data, treatment="x", outcome="y", covariates=list(v), learn
 def start():
     started = []
 
-    def start(*arguments_of_each):
+    def start(*arguments_of_each, timeout=30):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -100,7 +100,7 @@ def start():
                 "--process-id",
                 number,
                 "--timeout",
-                30,
+                timeout,
             ]
             command = map(str, [sys.executable, "-m", "jaxpn", "estimate", *arguments, *joining])
             started.append(
@@ -195,7 +195,7 @@ def test_when_one_process_dies_the_other_stops_and_writes_nothing(files, start, 
     pipe, report = tmp_path / "pipe", tmp_path / "report.html"
     os.mkfifo(pipe)
     processes = start(
-        *([pipe if own == victim else files[own], *FITTED, "--report", report] for own in (0, 1))
+        *([pipe if own == victim else files[own], *FITTED, "--report", report] for own in (0, 1)), timeout=15
     )
     deadline = time.monotonic() + 120
     while True:  # the victim opens its data only after it has joined

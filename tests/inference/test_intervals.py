@@ -134,11 +134,10 @@ def test_the_bounds_are_frechets_on_random_tables(measure):
         assert (result.lower, result.upper) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("control_risk", [0.4, 0.35, 0.25])
-def test_the_upper_limit_of_pns_covers_where_its_two_terms_tie(control_risk):
+def test_the_upper_limit_of_pns_covers_where_its_two_terms_tie():
     """Exactly, by summing over tables of 40 a side."""
-    missed = 0.0
+    missed, control_risks = np.zeros(3), [0.4, 0.35, 0.25]
     for a, c in itertools.product(range(8, 37), range(1, 31)):
         limit = jaxpn.from_counts((a, 40), (c, 40), measure="pns").interval(side="upper")[1]
-        missed += stats.binom.pmf(a, 40, 0.6) * stats.binom.pmf(c, 40, control_risk) * (limit < 0.6)
-    assert 0.02 < missed < 0.055
+        missed += stats.binom.pmf(a, 40, 0.6) * stats.binom.pmf(c, 40, control_risks) * (limit < 0.6)
+    assert missed.min() > 0.02 and missed.max() < 0.055
