@@ -133,7 +133,7 @@ def test_the_compiled_scoring_shuffles_the_rows_once():
 
 
 @pytest.mark.parametrize("enabled", [True, False])
-def test_compiling_leaves_the_garbage_collector_as_it_was(enabled):
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, uncached):
     (gc.enable if enabled else gc.disable)()
     try:
         with pytest.raises(ZeroDivisionError):
