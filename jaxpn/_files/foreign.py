@@ -135,10 +135,14 @@ def _column(columns: list[Any], n: int, format: str, conventions: Conventions, a
     time = stored_time(format, stored.get("format") or "")
     if time and isinstance(stored["values"], np.ndarray):
         days = _days(ask.pick(stored["values"]), time, conventions.asked(ask))
-        return Column("number" if time.epoch is None else "date", days, title=title)
+        if time.epoch is None:
+            return Column("number", days, title=title, unit="day")
+        return Column("date", days, title=title)
     column = to_column(printable(stored["name"]), stored["values"], conventions, ask)
     order = tuple(map(printable, stored.get("order", ())))
-    column = replace(column, title=title, order=order, category="order" in stored)
+    column = replace(
+        column, title=title, order=order, category="order" in stored, unit=stored.get("unit", "")
+    )
     pairs = (
         (_code(code, column.exact), printable(str(label))) for code, label in stored.get("labels", {}).items()
     )

@@ -18,6 +18,7 @@ import numpy as np
 
 _MAX_MEMORY = 2**33  # with _MEMORY_PER_BYTE: a damaged length must not fill the machine
 _MEMORY_PER_BYTE = 200
+_R_UNITS = {"secs": "second", "mins": "minute", "hours": "hour", "days": "day", "weeks": "week"}
 
 
 def choose(names: list[str], sheet: str | int | None) -> str | None:
@@ -217,6 +218,8 @@ def read_r(content: bytes, sheet: str | int | None, encoding: str | None) -> dic
             return {"values": np.ma.masked_equal(np.asarray(values, np.float64).view(np.int64), -(2**63))}
         if time := next((own for own in classes if own in ("Date", "POSIXct")), None):
             return {"values": floats(values), "format": time}
+        if "difftime" in classes:  # hms is a difftime too
+            return {"values": values, "unit": _R_UNITS.get("".join(attribute(item, "units")), "")}
         if "haven_labelled" not in classes:
             return {"values": values}
         names = attribute(named, "names") if (named := entries(item.attributes).get("labels")) else []

@@ -20,6 +20,7 @@ from jaxpn._table.spelling import quote
 from jaxpn._table.table import Places, Table
 
 ONE_VALUE = "Each cell must hold one number, date or text."
+_DURATIONS = (timedelta, np.timedelta64, time)  # a time of day is the time since midnight
 
 
 class Numbered(NamedTuple):
@@ -159,7 +160,8 @@ def _from_array(name: str, values: Any, conventions: Conventions) -> Column:
         if np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
             array = array.astype(f"{kind}8[s]")
         days = (array - np.datetime64(0, "D") if kind == "M" else array) / np.timedelta64(1, "D")
-        return replace(number_column(days, masked), kind="date" if kind == "M" else "number")
+        column = number_column(days, masked)
+        return replace(column, kind="date") if kind == "M" else replace(column, unit="day")
     if kind not in "OUST":
         raise Unreadable(f"has the type {array.dtype}", ONE_VALUE)
     cells = array if masked is None else np.where(masked, None, array.astype(object))  # type: ignore[call-overload]
@@ -172,7 +174,22 @@ def _from_objects(name: str, values: Any, conventions: Conventions) -> Column:
         return text_column(name, *factorize(values), conventions)
     if types in ({float}, {bool}):
         return replace(number_column(np.array(values, np.float64)), boolean=types == {bool})
-    values = [_simple(value, row) for row, value in enumerate(values)]
+    simple = [_simple(value, row) for row, value in enumerate(values)]
+    column = _from_simple(name, simple, conventions)
+    if column.kind != "number" or not any(issubclass(cell_type, _DURATIONS) for cell_type in types):
+        return column
+    missing = without_missing_codes(column, conventions).missing()
+    present = (value for value, is_missing in zip(values, missing, strict=True) if not is_missing)
+    bare = next((value for value in present if not isinstance(value, _DURATIONS)), None)
+    if bare is not None:
+        conventions.notes.append(
+            f"In column {quote(name)}, numbers among the durations, such as {bare}, were read as days."
+        )
+    return replace(column, unit="day")
+
+
+def _from_simple(name: str, values: list[Any], conventions: Conventions) -> Column:
+    """A column from plain numbers, dates, texts and None."""
     types = set(map(type, values)) - {type(None)}
     if all(issubclass(own, date) for own in types) and types:
         return Column("date", np.array([np.nan if v is None else days_since_epoch(v) for v in values]))
@@ -236,6 +253,8 @@ def _from_series(name: str, series: Any, types: ModuleType, conventions: Convent
         return number_column(filled.to_numpy(), series.is_null().to_numpy())
     if dtype.is_float() or dtype in (types.Date, types.Datetime, types.Duration):
         return _from_array(name, series.to_numpy(), conventions)
+    if dtype == types.Time:  # the type gives the unit even where there is no value
+        return replace(_from_objects(name, series.to_list(), conventions), unit="day")
     if dtype.is_nested():
         raise Unreadable(f"has the type {native.dtype}", ONE_VALUE)
     return _from_objects(name, series.to_list(), conventions)

@@ -41,6 +41,8 @@ class ParquetFile:
             self._version = self._status()
             self.names: list[str] = list(map(sys.intern, self._schema.names()))
             self.rows = int(self._query.select(pl.len()).collect().item())
+            types = self._schema.items()
+            self.durations = {name for name, dtype in types if isinstance(dtype, pl.Duration | pl.Time)}
 
     def __enter__(self) -> "ParquetFile":
         return self

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -9,13 +10,17 @@ from typing import Any
 
 import xxhash
 
+from jaxpn._errors import InputError
 from jaxpn._files.frames import Numbered
 from jaxpn._files.parquet import parquet_chunk, parquet_names, parquet_rows, spellings
 from jaxpn._files.parquet_file import ParquetFile
 from jaxpn._files.parquet_pieces import cut, pieces
 from jaxpn._files.spool import Spool
 from jaxpn._files.stream import Stream, Use, ahead, fingerprint
-from jaxpn._table.table import Table
+from jaxpn._table.asking import Ask
+from jaxpn._table.column import DURATIONS_IN_SOME_FILES, Column
+from jaxpn._table.spelling import fold, quote
+from jaxpn._table.table import Places, Table
 
 _FEWEST_COPIED_ROWS = 10  # fewer may agree by chance
 _HASHED_AT_ONCE = 2**18  # bytes that stay in the processor's cache
@@ -26,10 +31,14 @@ class ParquetStream(Stream):
 
     def __init__(self, paths: Sequence[Path], name: str) -> None:
         super().__init__(paths)
-        self._name, self.header = name, parquet_names(paths[0])
+        self._name, self._first = name, parquet_names(paths[0])
+        self.header = Table(
+            self._first.names, self._no_rows, Places(range(0)), notes=self._first._notes, streamed=True
+        )
         self._files: dict[Path, ParquetFile] = {}
         self._digests: dict[Path, _Digest] = {}
         self._heads: dict[tuple[range, str], Any] = {}  # each outcome and subgroup asks
+        self._durations = self._duration_names()
 
     def begin(self, use: Use) -> None:
         self._use, self._spool = use, Spool()
@@ -50,6 +59,28 @@ class ParquetStream(Stream):
 
     def marks(self) -> list[str]:
         return [fingerprint(path) for path in self.paths if parquet_rows(path)]
+
+    def _no_rows(self, position: int, ask: Ask) -> Column:
+        """A column of the header. The first file may hold none of its values, and so not know its unit."""
+        name = self._first.names[position]
+        column = self._first.asking([(name, ask)]).column(name)
+        return replace(column, unit="day") if fold(name) in self._durations else column
+
+    def _duration_names(self) -> set[str]:
+        """The folded names of the columns that any file stores as durations."""
+        names: set[str] = set()
+        for path in self.paths:
+            with self._file(path) as file:
+                names.update(map(fold, file.durations))
+        return names
+
+    def _refuse_other_units(self, chunk: Table, file: ParquetFile) -> None:
+        for name in chunk.names:
+            if name not in file.durations and fold(name) in self._durations:
+                column = chunk.column(name)
+                if not column.unit and not column.missing().all():
+                    problem, remedy = DURATIONS_IN_SOME_FILES
+                    raise InputError(f"Column {quote(name)} {problem}, such as {file.path}. {remedy}")
 
     def _checked(self, path: Path, chunks: Iterator[Table]) -> Iterator[Table]:
         return iter(partial(self._unchanged, path, partial(next, chunks, None)), None)
@@ -92,7 +123,9 @@ class ParquetStream(Stream):
                 series.clear()
                 if hashes:
                     self._digest(path, span.stop / file.rows)
-                yield parquet_chunk(file, span, held).select(own.values())
+                chunk = parquet_chunk(file, span, held).select(own.values())
+                self._refuse_other_units(chunk, file)
+                yield chunk
 
     def _keep(self, key: tuple, values: Any) -> None:
         if key in self._spool:  # from a pass that ended early

@@ -14,6 +14,11 @@ Kind = Literal["number", "date", "text"]
 
 EPOCH = datetime(1970, 1, 1)
 EXACT_FLOATS = 2**53  # larger integers, such as identifiers, would collide as floats
+SECONDS_PER_UNIT = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
+DURATIONS_IN_SOME_FILES = (
+    "holds durations in some files and values without a unit of time in others",
+    "Give it one type in every file.",
+)
 
 
 class Unreadable(Exception):
@@ -41,6 +46,7 @@ class Column:
     exact: bool = False  # text as written: spellings that differ in case are different values
     order: Sequence[str] = ()  # the categories, if the source gives them in an order
     title: str = ""  # the column's own label in a Stata, SPSS, SAS or R file
+    unit: str = ""  # the unit of time of its numbers, a key of SECONDS_PER_UNIT, if the source states one
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Column":
         return replace(self, data=self.data[rows], absent=None if self.absent is None else self.absent[rows])
@@ -156,6 +162,8 @@ def _fit_one_type(levels: Sequence[Value | None]) -> bool:
 
 def join(parts: Sequence[Column]) -> Column:
     """The parts' rows, one after another. A part with only missing values fits any kind."""
+    if len({part.unit for part in parts}) > 1:
+        parts = _in_one_unit(parts)
     filled = [part for part in parts if not part.missing().all()] or parts[:1]
     first, kinds = filled[0], {part.kind for part in filled}
     if len(kinds) > 1 and not all(part.kind == "text" or part.from_text for part in filled):
@@ -176,10 +184,23 @@ def join(parts: Sequence[Column]) -> Column:
         own_codes, own_levels = part.factorize()
         codes.append(np.where(own_codes < 0, -1, own_codes + len(levels)))
         levels += own_levels
-    kept = {
-        name: getattr(first, name) for name in ("category", "labels", "from_text", "exact", "order", "title")
-    }
+    described = ("category", "labels", "from_text", "exact", "order", "title", "unit")
+    kept = {name: getattr(first, name) for name in described}
     return replace(from_levels(np.concatenate(codes), levels), **kept)
+
+
+def _in_one_unit(parts: Sequence[Column]) -> list[Column]:
+    """The parts in the first unit of time that any of them states."""
+    unit = next(part.unit for part in parts if part.unit)
+    converted = []
+    for part in parts:
+        if not part.unit and not part.missing().all():
+            raise Unreadable(*DURATIONS_IN_SOME_FILES)
+        if part.unit not in ("", unit):
+            seconds = part.numeric.astype(np.float64) * SECONDS_PER_UNIT[part.unit]
+            part = replace(part, data=seconds / SECONDS_PER_UNIT[unit], absent=None)
+        converted.append(replace(part, unit=unit))
+    return converted
 
 
 def _exact_as_float(array: np.ndarray) -> bool:
