@@ -50,6 +50,8 @@ def of_design(cohort: Cohort, census: Census, sample: Sample) -> Iterator[Findin
     for index, role in enumerate(("treatment", "outcome")):
         for name in dict.fromkeys(name for own in everyone for name in own[index]):
             yield found("doubt", "giveaway", name=quote(name), role=role)
+    if cohort.allocation and cohort.allocation.is_biased:
+        yield found("doubt", "small strata", names=listing(map(quote, cohort.columns.strata)))
     tested = take_rows(block, spread_people(in_use, block.frequency, _TESTED_ROWS))
     if census.assignment == "estimated":
         yield from _of_scales(tested.v, encoder)

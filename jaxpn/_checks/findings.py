@@ -72,6 +72,11 @@ _WORDS = {
         "randomization rules out, so the overall answer may be wrong. If each was randomized at its own "
         "rate, name that column with {strata} too."
     ),
+    "small strata": (
+        "Within the strata of {names}, the arms differ in their weights or cluster sizes by more than "
+        "randomization allows, and the strata are too small to adjust for that. The answer may be biased. "
+        "Check that the weights and the clusters were fixed before the exposure."
+    ),
     "confounding": (
         "Confounding remains: after weighting, the arms still differ in {terms}, on which the outcome "
         "depends in a way that the model missed. The answer may be wrong. Add such terms as covariates{also}."

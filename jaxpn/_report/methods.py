@@ -62,7 +62,7 @@ def methods(answer: Answer) -> str:
         told.append("Missing outcomes were counted as non-events.")
     told += _methods_of_outcome(answer)
     if settings.get("strata"):
-        told.append("The chance of treatment in each stratum was its treated share.")
+        told.append("The chance of treatment in each stratum was estimated from its allocation.")
     if settings.get("weights") is not None:
         told.append("Sampling weights entered the fits and the scores.")
     if settings.get("cluster") is not None:

@@ -1,0 +1,96 @@
+"""The probability of exposure in each stratum, when the randomized units differ in size or weight.
+
+A unit is a person or a cluster, and its mass is its total weight. The exposed share of a stratum's mass makes
+the analysis a direct standardization. But that is a ratio estimator, whose bias is of order 1 / (units in the
+stratum) however many strata there are (Cochran 1977, chapter 6): in a matched pair it gives the control
+cluster its partner's size. The exposed share of the units is free of that bias, as in Horvitz and Thompson
+(1952), provided that the arms' masses differ only by chance, or by one factor in every stratum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_NEGLIGIBLE_BIAS = 0.25  # standard errors, if mass and risk were perfectly correlated
+_LARGEST_SQUARED_Z = 9.0  # so that one outlying stratum does not decide the test
+_CRITICAL_Z = 4.0
+
+
+class UnitSums(NamedTuple):
+    """Sums over the randomized units, as (arm, stratum) arrays."""
+
+    count: np.ndarray
+    mass: np.ndarray
+    squares: np.ndarray  # of the units' masses
+
+    def with_exposed_scaled(self, factor: float) -> "UnitSums":
+        scale = np.array([[1.0], [factor]])
+        return UnitSums(self.count, self.mass * scale, self.squares * scale**2)
+
+
+class StratumPropensities(NamedTuple):
+    propensity: np.ndarray  # 0 or 1 where an arm is absent
+    is_by_units: bool = False  # rather than by mass
+    is_biased: bool = False  # neither share is trustworthy
+
+
+def stratum_propensities(units: UnitSums) -> StratumPropensities:
+    """Return each stratum's exposed share of the mass, or of the units where the first would be biased."""
+    by_mass = units.mass[1] / units.mass.sum(0)
+    has_both_arms = (units.count > 0).all(0)
+    units = UnitSums(*(sums[:, has_both_arms] for sums in units))
+    if not has_both_arms.any() or _ratio_bias(units, _variance(units)) <= _NEGLIGIBLE_BIAS:
+        return StratumPropensities(by_mass)
+
+    unit_odds = units.count[1] / units.count[0]
+    mass_ratio = units.mass[1].sum() / (unit_odds @ units.mass[0])
+    if _arms_differ_in_mass(units.with_exposed_scaled(1 / mass_ratio)):
+        is_biased = _ratio_bias(units, _variance_within_arms(units)) > 4 * _NEGLIGIBLE_BIAS
+        return StratumPropensities(by_mass, is_biased=is_biased)
+
+    odds = unit_odds * mass_ratio
+    by_units = by_mass.copy()
+    by_units[has_both_arms] = odds / (1 + odds)
+    return StratumPropensities(by_units, is_by_units=True)
+
+
+def _variance(units: UnitSums) -> np.ndarray:
+    """Return the sample variance of the units' masses in each stratum."""
+    count, mass, squares = (sums.sum(0) for sums in units)
+    return _deviations(count, mass, squares) / (count - 1)
+
+
+def _variance_within_arms(units: UnitSums) -> np.ndarray:
+    return _deviations(*units).sum(0) / np.maximum(units.count.sum(0) - 2, 1)
+
+
+def _deviations(count: np.ndarray, mass: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return the sum of squares about the mean, which is 0 where it is only rounding error."""
+    deviations = squares - mass**2 / count
+    return np.where(deviations > 1e-9 * squares, deviations, 0)
+
+
+def _ratio_bias(units: UnitSums, variance: np.ndarray) -> float:
+    """Return about the largest bias of standardizing by mass, in standard errors of the estimate.
+
+    A stratum's ratio is biased by at most CV σ / n, where CV is the coefficient of variation of the masses, σ
+    the standard deviation of the units' risks, and n the units in the smaller arm. The standard error is
+    about σ √((1 + CV²) / N), for N such units in all strata.
+    """
+    smaller_arm, mass = units.count.min(0), units.mass.sum(0)
+    mean_square = (mass / units.count.sum(0)) ** 2 + variance
+    bias = np.average(np.sqrt(variance / mean_square) / smaller_arm, weights=mass)
+    return float(bias * np.sqrt(smaller_arm.sum()))
+
+
+def _arms_differ_in_mass(units: UnitSums) -> bool:
+    """Return whether the arms' mean masses differ by more than randomizing the units allows.
+
+    Over the permutations of a stratum, the difference D of the two means has variance V = S² (1/n₀ + 1/n₁).
+    So Σ (D² - V) has mean 0, and a variance of about 2 Σ V². Masses are taken relative to the stratum's mean.
+    """
+    mean = units.mass.sum(0) / units.count.sum(0)
+    difference = np.diff(units.mass / units.count, axis=0)[0] / mean
+    variance = _variance(units) * (1 / units.count).sum(0) / mean**2
+    excess = np.minimum(difference**2, _LARGEST_SQUARED_Z * variance) - variance
+    return bool(excess.sum() > _CRITICAL_Z * np.sqrt(2 * variance @ variance))
