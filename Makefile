@@ -41,6 +41,7 @@ studies: $(VENV)/.bench
 	$(BIN)/python -m bench.studies.narrowing
 	$(BIN)/python -m bench.studies.exact
 	$(BIN)/python -m bench.studies.hidden_bias
+	$(BIN)/python -m bench.studies.large_sample
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
