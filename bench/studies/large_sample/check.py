@@ -31,7 +31,7 @@ class Comparison(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
-        """Return the errors in standard errors. Bounds that need not be sharp err only by being too narrow."""
+        """Return the errors in standard errors. A bound that need not be sharp errs only inwards."""
         z = np.subtract(self.estimate, self.truth) / np.maximum(self.standard_error, _LEAST_ERROR)
         return z if self.is_sharp else np.array([max(z[0], 0), min(z[1], 0)])
 

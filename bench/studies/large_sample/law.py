@@ -1,7 +1,8 @@
 """The generating law, in which whatever a design lets vary goes with the risk and with the effect.
 
-People come in randomized units (a person, or a cluster that is exposed whole), and units in blocks. Apart from
-one covariate, every trait that moves the risk is hidden from the models, so only the design can correct for it.
+People come in randomized units (a person, or a cluster that is exposed whole), and units in blocks. Apart
+from one covariate, every trait that moves the risk is hidden from the models, so only the design can correct
+for it.
 """
 
 from dataclasses import dataclass
