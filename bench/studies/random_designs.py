@@ -149,13 +149,25 @@ class RandomDesign:
             f"{self.share:.0%} exposed, risk {self.risk:.3f}, effect {self.effect}"
         )
 
-    def _covariates(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns and the terms' values, from (1 + columns, n) standard normal draws."""
+    def _columns(self, normals: np.ndarray) -> np.ndarray:
+        """Return the columns, from (1 + columns, n) standard normal draws."""
         v = normals[1:] * (1 - self.correlation) ** 0.5 + normals[0] * self.correlation**0.5
         for column, kind in enumerate(self.kinds):
             v[column] = _DISTRIBUTIONS[kind](v[column])
-        shapes = [_SHAPES[term.shape](v[term.first], v[term.second], term.cut) for term in self.terms]
+        return v
+
+    def _covariates(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and the terms' values, from (1 + columns, n) standard normal draws."""
+        v = self._columns(normals)
+        inputs = self._term_inputs(v)
+        shapes = [
+            _SHAPES[term.shape](inputs[term.first], inputs[term.second], term.cut) for term in self.terms
+        ]
         return v, np.reshape(shapes, (-1, v.shape[1]))
+
+    def _term_inputs(self, v: np.ndarray) -> np.ndarray:
+        """Return the variables that the terms are functions of."""
+        return v
 
     @cached_property
     def _population(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -196,11 +208,15 @@ class RandomDesign:
         chances = expit(control + site), expit(treated + site), np.clip(expit(exposure), 0.01, 0.99), weight
         return tuple(np.broadcast_arrays(*chances))
 
+    def _hidden_nodes(self) -> list[tuple[float, float]]:
+        """Return the values of the hidden draw to integrate over, and each one's relative mass of people."""
+        if self.sampling == "heavy":
+            return [(-9.0, self.heavy[0]), (9.0, 1 - self.heavy[0])]
+        return [(0.0, 1.0)] if self.sampling == "plain" else list(zip(_NODES, _MASSES, strict=True))
+
     def _kinds_of_people(self) -> Iterator[tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
         """For each block and hidden draw: its chance; and by covariates the risks, propensity and weight."""
-        nodes = [(0.0, 1.0)] if self.sampling == "plain" else list(zip(_NODES, _MASSES, strict=True))
-        if self.sampling == "heavy":
-            nodes = [(-9.0, self.heavy[0]), (9.0, 1 - self.heavy[0])]
+        nodes = self._hidden_nodes()
         blocks = range(self.block_logits.shape[1] if self.assignment in ("blocks", "strata") else 1)
         for block, (hidden, mass) in itertools.product(blocks, nodes):
             control, treated, e, weight = self._chances(self._population[2], block, hidden)

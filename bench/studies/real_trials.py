@@ -169,7 +169,3 @@ class RealTrial(RandomDesign):
         if self.visits:
             event, censoring = (np.ceil(own * self.visits) / self.visits for own in (event, censoring))
         return rows | {"t": np.minimum(event, censoring), "y": y & (event <= censoring)}
-
-
-def draw(number: int) -> RandomDesign:
-    return (RealTrial if number >= FIRST else RandomDesign).draw(number)

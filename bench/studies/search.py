@@ -15,14 +15,24 @@ from functools import partial
 import numpy as np
 
 import jaxpn
-from bench.studies import FOLDER, pair, save, show
-from bench.studies.real_trials import FIRST, KINDS, draw
+from bench.studies import FOLDER, pair, real_trials, save, show, structured_designs
+from bench.studies.random_designs import RandomDesign
 
-DESIGNS = 200
-REAL_TRIALS = 16 * len(KINDS)
+SPANS = (  # the first number of each family of designs, and how many are searched
+    (0, 200),
+    (real_trials.FIRST, 16 * len(real_trials.KINDS)),
+    (structured_designs.FIRST, 8 * len(structured_designs.KINDS)),
+)
 TRIALS = {"screen": (100, 60), "fresh": (1000, 400)}  # with a known design, and where the models must be good
 LIMIT = 0.07
 RERUN_FROM = 0.065
+
+
+def draw(number: int) -> RandomDesign:
+    """Return the design of this number, from the family whose range holds it."""
+    if number >= structured_designs.FIRST:
+        return structured_designs.draw(number)
+    return (real_trials.RealTrial if number >= real_trials.FIRST else RandomDesign).draw(number)
 
 
 def trials(number: int, stage: str) -> np.ndarray:
@@ -79,8 +89,9 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
 
     ordinary = [number for number in screened if draw(number).is_ordinary]
     kinds = {"ordinary": ordinary, "others": [number for number in screened if number not in ordinary]}
-    for kind in KINDS * (min(screened) >= FIRST):
-        kinds[kind] = [number for number in screened if draw(number).kind == kind]
+    for kind in (*real_trials.KINDS, *(family.kind for family in structured_designs.KINDS)):
+        if numbers := [number for number in screened if getattr(draw(number), "kind", "") == kind]:
+            kinds[kind] = numbers
     header = ["kind", "designs", "misses of L, U", "unwarned", "runs warned", "designs warned in over 10%"]
     show("All designs", header, (summary(*item) for item in kinds.items()))
 
@@ -101,5 +112,5 @@ def main(first: int, count: int) -> None:
 
 
 if __name__ == "__main__":
-    for span in [map(int, sys.argv[1:])] if sys.argv[1:] else [(0, DESIGNS), (FIRST, REAL_TRIALS)]:
+    for span in [map(int, sys.argv[1:])] if sys.argv[1:] else SPANS:
         main(*span)
