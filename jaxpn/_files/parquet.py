@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpn._errors import InputError
 from jaxpn._files.parquet_file import MAGIC, ParquetFile
+from jaxpn._files.transaction_logs import refuse_logged_table
 from jaxpn._table.asking import Ask
 from jaxpn._table.cells import Conventions, text_column
 from jaxpn._table.column import Column
@@ -22,8 +23,13 @@ _SUFFIXES = (".parquet", ".parq", ".pq")
 
 def parquet_files(source: Any) -> list[Path] | None:
     """The sorted files, if the source is a Parquet file, a folder, a pattern or a list of these."""
+    return _parquet_files(source, set())
+
+
+def _parquet_files(source: Any, cleared: set[Path]) -> list[Path] | None:
+    """`cleared` holds the paths that are known to lie in no table with a transaction log."""
     if isinstance(source, list | tuple) and source and all(isinstance(s, str | os.PathLike) for s in source):
-        found = [parquet_files(item) for item in source]
+        found = [_parquet_files(item, cleared) for item in source]
         if None in found:
             item = os.fspath(source[found.index(None)])
             raise InputError(f"{quote(item)} is not a Parquet file. Only Parquet files can be read together.")
@@ -32,23 +38,24 @@ def parquet_files(source: Any) -> list[Path] | None:
         return None
     path = Path(os.path.expanduser(source))
     if os.path.isdir(path):
+        refuse_logged_table(path, cleared)
         # Spark and others keep logs and unfinished files under names that start with _ or a dot.
         inside = [p for p in path.rglob("*") if not any(s[0] in "._" for s in p.relative_to(path).parts)]
-        if os.path.isdir(path / "_delta_log"):
-            raise InputError(
-                f"{quote(str(path))} is a Delta table, whose files may hold deleted rows. "
-                "Export it to Parquet."
-            )
         # A damaged file counts by its name, so that it is reported and not skipped.
         files = [p for p in inside if p.is_file() and (p.suffix.lower() in _SUFFIXES or _is_parquet(p))]
         if not files:
             raise InputError(f"The folder {quote(str(path))} holds no Parquet files. Name a data file.")
+        for file in files:
+            refuse_logged_table(file, cleared)
         return _sorted(files)
     if os.path.exists(path):
-        return [path] if _is_parquet(path) else None
+        if not _is_parquet(path):
+            return None
+        refuse_logged_table(path, cleared)
+        return [path]
     matches = glob.glob(str(path), recursive=True) if set("*?[") & set(str(path)) else []
     if any(_is_parquet(Path(match)) or os.path.isdir(match) for match in matches):
-        return parquet_files(matches)
+        return _parquet_files(matches, cleared)
     return None
 
 
