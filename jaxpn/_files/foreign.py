@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxpn._errors import InputError, missing_extra
-from jaxpn._files import foreign_r, sheet_markup
+from jaxpn._files import foreign_r, sheet_durations, sheet_markup
 from jaxpn._files.decoding import BAD_ARCHIVE
 from jaxpn._files.frames import ONE_VALUE, to_column
 from jaxpn._files.native import plain_reason
@@ -83,15 +83,23 @@ def read_foreign(
 def _workbook(content: bytes, sheet: Any) -> dict[str, Any]:
     try:
         early = sheet_markup.counts_from_1904(content)
-        answer = _ask_worker(sheet_markup.simplified(content) if early else content, "excel", sheet, None)
+        readable = sheet_markup.simplified(content) if early else content
+        answer = _ask_worker(readable, "excel", sheet, None)
         if "cell error" in answer.get("error", ""):
-            answer = _ask_worker(sheet_markup.simplified(content), "excel", sheet, None)
-        if "grid" in answer:
-            answer["markup"] = sheet_markup.markup(content, answer["sheet"])
+            readable = sheet_markup.simplified(content)
+            answer = _ask_worker(readable, "excel", sheet, None)
+        if "grid" not in answer:
+            return answer
+        answer["markup"] = sheet_markup.markup(content, answer["sheet"])
+        if copy := sheet_durations.with_times_as_numbers(readable):
+            as_numbers = _ask_worker(copy, "excel", answer["sheet"], None)
+            if "grid" not in as_numbers:
+                return as_numbers
+            sheet_durations.mark_durations(answer["grid"], as_numbers["grid"])
         return answer
     except InputError:
         raise
-    except (*BAD_ARCHIVE, SyntaxError, LookupError, StopIteration):
+    except (*BAD_ARCHIVE, SyntaxError, LookupError, ValueError, StopIteration):
         return {"error": "a part of it is missing or broken"}
 
 

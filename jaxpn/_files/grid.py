@@ -1,12 +1,13 @@
 """From rows of text cells, as a delimited file or a sheet holds them, to a table."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 
 from jaxpn._errors import InputError
 from jaxpn._files.habits import Row
 from jaxpn._files.headers import HEAD_ROWS, Header
+from jaxpn._files.sheet_durations import duration_column
 from jaxpn._table.asking import Ask
 from jaxpn._table.cells import Conventions, NumberCell, factorize, text_column
 from jaxpn._table.column import Column
@@ -39,7 +40,7 @@ def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Convent
     marks: Counter[str] = Counter()
     if conventions.decimal is None:
         for cells in zip(*(row.cells for row in rows[:HEAD_ROWS]), strict=False):
-            texts = {"0" if type(cell) is NumberCell else tidy(cell) for cell in cells}
+            texts = {"0" if isinstance(cell, NumberCell) else tidy(cell) for cell in cells}
             votes = decimal_evidence(texts)[0]
             mark = max(votes, key=votes.__getitem__)
             if votes[mark] and 2 * sum(parse_number(t, mark, None) is not None for t in texts) > len(texts):
@@ -50,11 +51,19 @@ def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Convent
 
 
 def grid_table(
-    names: Sequence[str], header: Header, rows: Sequence[Row], places: Places, conventions: Conventions
+    names: Sequence[str],
+    header: Header,
+    rows: Sequence[Row],
+    places: Places,
+    conventions: Conventions,
+    timed: Container[int] = (),
 ) -> Table:
-    """A table over rows that each have a cell for every name."""
+    """A table over rows that each have a cell for every name. The columns at `timed` hold some durations."""
 
     def load(position: int, ask: Ask) -> Column:
+        if position in timed:
+            picked = [row.cells[position] for row in ask.pick(rows)]
+            return duration_column(names[position], picked, conventions.asked(ask))
         cells = factorize(row.cells[position] for row in ask.pick(rows))
         return text_column(names[position], *cells, conventions.asked(ask))
 

@@ -23,7 +23,7 @@ def is_empty(cell: str) -> bool:
 
 def number_in(cell: str, decimal: str = ".") -> float | None:
     """The cell's number under either decimal mark, of which `decimal` is tried first."""
-    if cell.isdecimal() or type(cell) is NumberCell:
+    if cell.isdecimal() or isinstance(cell, NumberCell):
         number: float | None = float(cell)
     else:
         text = split_unit(tidy(cell))[0]

@@ -11,7 +11,7 @@ from jaxpn._files.habits import Row
 from jaxpn._files.headers import column_names, find_header
 from jaxpn._files.sheet_markup import Markup
 from jaxpn._files.totals import without_summaries
-from jaxpn._table.cells import Conventions, NumberCell, UnsavedFormula
+from jaxpn._table.cells import Conventions, DurationCell, NumberCell, UnsavedFormula
 from jaxpn._table.spelling import names_identifier, plain, quote
 from jaxpn._table.table import Places, Table
 
@@ -42,12 +42,13 @@ def sheet_table(
     merged = [(top + 1, end + 1, places.index(at)) for top, end, at in markup.merged if at in columns]
     _fill_merged(names, body, merged, conventions.notes)
     where = Places.in_file(name, np.array([row.line for row in body]))
-    return grid.grid_table(names, header, body, where, conventions), header.line
+    timed = {position for position, place in enumerate(places) if DurationCell in map(type, columns[place])}
+    return grid.grid_table(names, header, body, where, conventions, timed), header.line
 
 
 def _texts(cells: list[str | float]) -> list[str]:
-    texts = {cell: cell if isinstance(cell, str) else _number_text(cell) for cell in set(cells)}
-    return [texts[cell] for cell in cells]
+    numbers = {cell: _number_text(cell) for cell in set(cells) if not isinstance(cell, str)}
+    return [cell if isinstance(cell, str) else numbers[cell] for cell in cells]
 
 
 def _number_text(number: float) -> str:

@@ -25,11 +25,15 @@ class NumberCell(str):
     """A sheet's number. It has a decimal point, whatever mark the text cells use."""
 
 
+class DurationCell(NumberCell):
+    """A sheet's duration or time of day, as a number of days."""
+
+
 class UnsavedFormula(str):
     """A sheet's formula whose value is not in the file."""
 
 
-_OF_SHEETS = (NumberCell, UnsavedFormula)
+_OF_SHEETS = (NumberCell, DurationCell, UnsavedFormula)
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ def read_cells(
     try:
         _refuse_unknown(distinct)
         if conventions.as_written:
-            shown = (f"{float(text):.15g}" if type(text) is NumberCell else text for text in distinct)
+            shown = (f"{float(text):.15g}" if isinstance(text, NumberCell) else text for text in distinct)
             return replace(spread(shown), exact=True), Reading("written")
         kind = known.kind if known else _kind(distinct)
         if kind == "truth":
@@ -184,14 +188,14 @@ def _numbers_and_words(
         bare = [rest if own == unit else text for text, (rest, own) in zip(texts, splits, strict=True)]
     try:
         decimal = (known or conventions).decimal or _decimal_mark(
-            [t for t in bare if type(t) is not NumberCell], conventions
+            [t for t in bare if not isinstance(t, NumberCell)], conventions
         )
     except _BadCell as error:
         raise _BadCell(texts[bare.index(error.args[0])], *error.args[1:]) from None
     values: list[Value | None] = []
     unusual = None
     for text, digits in zip(texts, bare, strict=True):
-        if type(text) is NumberCell:
+        if isinstance(text, NumberCell):
             number = parse_number(text)
         else:
             number = parse_number(digits, decimal, conventions.thousands)
