@@ -4,23 +4,57 @@ rdata makes several objects for each string, and that is nearly all of its time.
 so it imports nothing from jaxpn either.
 """
 
+import codecs
 import re
 import struct
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec, module_from_spec
 from typing import Any
 
+import numpy as np
+
 _HEAD = struct.Struct(">ii")  # a string's flags, and its length, which is -1 for NA
 _STRING, _HAS_ATTRIBUTES = 9, 0x200
 _MARKS = ((8, "utf-8"), (4, "latin-1"), (64, "ascii"), (2, "utf-8"))  # the last is for raw bytes
+# R reads Latin-1 as Windows-1252, which has dashes, quotation marks and the euro in place of control codes.
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
 _RUN, _SHORT = 256, 128  # so many strings, each of fewer bytes than this, are passed over in one match
 
 
 def parse(content: bytes) -> Any:
     """rdata's objects. The value of a character vector is mostly bytes, for `texts`."""
-    return _parser().parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+    parser = _parser()
+    expanders = dict(parser.DEFAULT_ALTREP_MAP)
+    expanders[b"deferred_string"] = _deferred_strings
+    expanders[b"compact_intseq"] = _integer_sequence
+    expanders[b"wrap_list"] = expanders[b"wrap_real"]  # every wrapper holds its vector in the same way
+    extension = ".rda" if content.startswith(b"RD") else ".rds"
+    return parser.parse_data(content, altrep_constructor_dict=expanders, extension=extension)
+
+
+def _deferred_strings(state: Any) -> tuple[Any, list[Any]]:
+    """Return the strings of `as.character(numbers)`, which R stores as the numbers.
+
+    rdata would spell a missing integer as a number, and give more than R's 15 digits.
+    """
+    numbers, penalty = state.value  # the second is R's option scipen
+    values = np.ma.filled(np.ma.asarray(numbers.value, np.float64), np.nan)
+    distinct, codes = np.unique(values, return_inverse=True)
+    rounded = replace(numbers, value=[float(f"{value:.15g}") for value in distinct])
+    info, strings = _parser().DEFAULT_ALTREP_MAP[b"deferred_string"](replace(state, value=(rounded, penalty)))
+    for position in np.flatnonzero(np.isnan(distinct)):
+        strings[position].value = None
+    return info, [strings[code] for code in codes]
+
+
+def _integer_sequence(state: Any) -> tuple[Any, np.ndarray]:
+    """Return the integers of `from:to`. rdata would drop the last two of a falling sequence."""
+    info, _ = _parser().DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
+    length, start, step = map(int, state.value)
+    return info, np.arange(start, start + length * step, step).astype(np.int32)
 
 
 def texts(stored: bytes, encoding: str) -> list[str | None]:
@@ -45,7 +79,9 @@ def text(stored: bytes | None, marks: int, encoding: str) -> str | None:
         return None
     for attempt in (next((own for mark, own in _MARKS if marks & mark), encoding), "utf-8"):
         with suppress(UnicodeDecodeError):
-            return stored.decode(attempt)
+            decoded = stored.decode(attempt)
+            is_latin_1 = not decoded.isascii() and codecs.lookup(attempt).name == "iso8859-1"
+            return decoded.translate(_WINDOWS_1252) if is_latin_1 else decoded
     return stored.decode("utf-8", "replace").replace("\ufffd", "\udcff")
 
 

@@ -12,6 +12,7 @@ from jaxpn._table.spelling import flag, fold, listing, quote, tidy
 
 HEAD_ROWS = 200
 _MOST_EXTRA = 4
+_FEWEST_NAMES_OVER_NUMBERS = 2  # one word over numbers may be a person's "unknown"
 
 
 class Header(NamedTuple):
@@ -63,9 +64,12 @@ def _below_title(head: Sequence[Row], name: str) -> int:
         comment = here[0].lstrip().startswith("#") and len(here) != len(below)
         fuller = filled[position + 1] > filled[position] and not _numbers(below)
         words_over_numbers = fuller and _numbers(head[-1].cells) and _numbers(head[position + 2].cells)
-        if not (comment or words_over_numbers or 2 * filled[position] <= usual):
+        if comment or words_over_numbers or 2 * filled[position] <= usual:
+            position += 1
+        elif later := _names_below_notes(head, filled, position, usual):
+            position = later
+        else:
             break
-        position += 1
     header = head[position]
     named = [tidy(cell) for cell in header.cells if cell.strip()]
     if _numbers(named) == len(named) and named != [str(i) for i in range(len(named))]:
@@ -74,6 +78,23 @@ def _below_title(head: Sequence[Row], name: str) -> int:
             f"{listing(map(quote, named), 5)}). Add a row of names, or point to it with {flag('header_row')}."
         )
     return position
+
+
+def _names_below_notes(head: Sequence[Row], filled: Sequence[int], position: int, usual: int) -> int | None:
+    """Return the position of the first full row, if it holds the names and the row at `position` is a note.
+
+    `filled` counts each row's cells, and a full row has the `usual` number. Rows of data with gaps may also
+    come before a full one, so it must hold only words that its columns lack, some of them over numbers.
+    """
+    full = next((i for i in range(position, len(head) - 2) if filled[i] >= usual), position)
+    if full == position:
+        return None
+    cells = head[full].cells
+    data = [row for row in head[full + 1 :] if row.cells != cells]
+    named = [pair for pair in zip(cells, habits(data, len(cells)), strict=True) if pair[0].strip()]
+    if not all(is_word(cell) and fold(cell) not in habit.counts for cell, habit in named):
+        return None
+    return full if sum(habit.wordless for _, habit in named) >= _FEWEST_NAMES_OVER_NUMBERS else None
 
 
 def _numbers(cells: Iterable[str]) -> int:

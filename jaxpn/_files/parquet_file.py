@@ -43,6 +43,7 @@ class ParquetFile:
             self.rows = int(self._query.select(pl.len()).collect().item())
             types = self._schema.items()
             self.durations = {name for name, dtype in types if isinstance(dtype, pl.Duration | pl.Time)}
+        self.group_rows = self._count_group_rows()  # polars believes the total, even if they contradict it
 
     def __enter__(self) -> "ParquetFile":
         return self
@@ -51,11 +52,10 @@ class ParquetFile:
         for cached in ("_query", "_schema", "_footer"):
             vars(self).pop(cached, None)
 
-    @cached_property
-    def group_rows(self) -> list[int]:
-        """The rows of each row group. Any column but a list shows them, unless the footer is unusual."""
+    def _count_group_rows(self) -> list[int]:
+        """Return the rows of each row group. In a usual footer, any column but a list shows them."""
         found = (values(self._footer, name) for name in self.names[:_MOST_TRIED])
-        if (counts := next((own for own in found if sum(own) == self.rows), None)) is None:
+        if (counts := next((own for own in found if own and sum(own) == self.rows), None)) is None:
             import pyarrow as pa
             import pyarrow.parquet as pq
 

@@ -30,6 +30,15 @@ _SIGNATURES = {
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "r": rb"RD[XAB][23]\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
+# These look like text, and would be taken for a delimited file.
+_NOT_READ = {
+    rb"(?s).{0,200}SPSS PORT FILE.{0,470}SPSSPORT": (
+        "SPSS portable files (por) are not read. Open this one in SPSS or PSPP, and save it as sav or CSV."
+    ),
+    rb"(\*\*COMPRESSED\*\* ){2}": (
+        "Files from SAS's PROC CPORT are not read. Open this one with PROC CIMPORT, and save it as sas7bdat."
+    ),
+}
 IMPLIED: dict[str, dict[str, Any]] = {"csv": {}, "tsv": {"delimiter": "\t"}}  # by each format of text
 _FORMATS = ("csv", "tsv", "parquet", *_SIGNATURES)
 _ALIASES = {"txt": "csv", "feather": "arrow", "ipc": "arrow", "dta": "stata", "sas7bdat": "sas"}
@@ -203,6 +212,9 @@ def _content(source: Any) -> tuple[str, bytes]:
 def format_of(content: bytes) -> str:
     if is_parquet(content[:5]):
         return "parquet"
+    for start, refusal in _NOT_READ.items():
+        if re.match(start, content):
+            raise InputError(refusal)
     return next((format for format, start in _SIGNATURES.items() if re.match(start, content)), "csv")
 
 
