@@ -33,8 +33,11 @@ class Sensitivity:
         tipping_point: the hidden bias, as an odds ratio, at which the estimated lower bound falls to the
             threshold. It is 1 if there is nothing to overturn, and infinite if no bias would do it.
         limit_tipping_point: the same for the one-sided lower limit.
-        e_value, limit_e_value: the E-values at the threshold of the arms' risk ratio, and of the lower end of
-            its two-sided interval.
+        e_value, limit_e_value: the E-values at the threshold of the arms' risk ratio, and of the least ratio
+            that the two-sided interval for the bounds allows.
+        greatest_shifts: the greatest factor by which each covariate, given the others, moves someone's odds
+            of exposure. Hidden bias is a limit for everyone, so set these against the tipping points.
+        greatest_joint_shift: the same for all of them together.
         covariates: the factor within which each one, given the others, moves the odds of 95% of people.
         all_covariates: the same for all of them together.
     """
@@ -53,6 +56,16 @@ class Sensitivity:
     def _of(cls, answer: Answer, curve: Curve) -> "Sensitivity":
         return cls(*curve.tipping, *curve.e_values, dict(curve.pulls), curve.together, answer, curve)
 
+    @property
+    def greatest_shifts(self) -> Mapping[str, float]:
+        """The greatest factor by which each covariate, given the others, moves someone's odds of exposure."""
+        return dict(self._curve.greatest or {})
+
+    @property
+    def greatest_joint_shift(self) -> float | None:
+        """The greatest factor by which all the covariates together move someone's odds of exposure."""
+        return self._curve.greatest_together
+
     def table(self) -> "pl.DataFrame":
         """The bounds, the interval and the one-sided lower limit at each amount of bias."""
         import polars as pl
@@ -60,7 +73,7 @@ class Sensitivity:
         return pl.DataFrame(hidden_bias.records(self._curve))
 
     def plot(self) -> "Figure":
-        """The bounds and the lower limit against the bias, above the pull of each covariate."""
+        """The bounds and the lower limit against the bias, above how far each covariate moves the odds."""
         from jaxpn._report.bias_plot import against_bias
 
         return against_bias(self._answer, self._curve)
@@ -87,13 +100,15 @@ def curve_of(under: Under, threshold: float, own: float, plain: Any, pulls: Pull
     """`plain` is the result from the arms' risks, without any bias."""
     tipping = tipping_of(under, threshold, own)
     marks = {own, *filter(math.isfinite, tipping[1:])}
-    reach = max(1.2 * max(marks), min(max([pulls[1] or 1, *pulls[0].values()]), _MOST_PULL))
+    strongest = pulls[-1] or 1  # of all covariates together
+    reach = max(1.2 * max(marks), min(strongest, _MOST_PULL))
     count = max(int(np.searchsorted(KNOTS, reach)) + 1, _FEWEST_ROWS)
     rows, last = {}, None
     for bias in sorted({*KNOTS[:count].tolist(), *marks}):
         rows[bias] = last = _no_narrower(Figures.of(under(bias)), None if bias == own else last)
     ratio, least = (1 / (1 - own) if own < 1 else math.inf for own in (plain.raw[0], plain.set_interval()[0]))
-    return Curve(tipping, ratio, (_e_value(ratio, threshold), _e_value(least, threshold)), rows, *pulls)
+    e_values = _e_value(ratio, threshold), _e_value(least, threshold)
+    return Curve(tipping, ratio, e_values, rows, *pulls)._replace(least_ratio=least)
 
 
 def _crossing(excess: Callable[[float], float], own: float) -> float:

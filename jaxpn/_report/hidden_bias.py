@@ -49,11 +49,12 @@ def sentences(answer: Answer, curve: Curve, caveat: str | None) -> list[str]:
         ]
     else:
         told += [f"With no hidden bias, {claim} ({limit}).", tipping_sentence(tipping)]
-    return [*told, *_of_e_values(answer, curve), *_of_pulls(curve)]
+    is_finding = not caveat and tipping.limit > 1
+    return [*told, *_of_e_values(answer, curve), *_of_pulls(curve, is_finding)]
 
 
 def _of_e_values(answer: Answer, curve: Curve) -> list[str]:
-    (estimate, limit), threshold = curve.e_values, confidence(curve.tipping.threshold)
+    estimate, threshold = curve.e_values[0], confidence(curve.tipping.threshold)
     ratio = f"the ratio of the arms' {'risks' if MEASURES[answer.estimand.name].y else 'chances of no event'}"
     if curve.tipping.estimate == 1 or estimate == math.inf:
         return []
@@ -62,27 +63,51 @@ def _of_e_values(answer: Answer, curve: Curve) -> list[str]:
     return [
         f"For {ratio}, {factor(curve.ratio)}, the E-value at {threshold} is {factor(estimate)}: a "
         "confounder with that risk ratio for both the exposure and the outcome could take it that far down.",
-        f"For that ratio's two-sided limit it is {factor(limit)}."
-        if limit > 1
-        else "For its two-sided limit, which is that far down already, it is 1.",
+        *_of_limit_e_value(answer, curve),
     ]
 
 
-def _of_pulls(curve: Curve) -> list[str]:
-    if curve.together is None:
+def _of_limit_e_value(answer: Answer, curve: Curve) -> list[str]:
+    """Return a sentence that names the limit, since it is not that of the Wald interval in `effects`."""
+    if curve.least_ratio is None:
         return []
-    (name, pull), *others = curve.pulls.items()
+    interval = f"The two-sided {confidence(answer.level)} interval for the bounds from that ratio"
+    if answer.effects:
+        interval += ", which is not the ratio's own Wald interval,"
+    least = f"as low as {factor(curve.least_ratio)}" if curve.least_ratio > 1 else "of 1 or less"
+    return [f"{interval} allows a ratio {least}, for which the E-value is {factor(curve.e_values[1])}."]
+
+
+def _of_pulls(curve: Curve, is_finding: bool) -> list[str]:
+    if not (curve.greatest and curve.greatest_together and curve.together):
+        return []
+    (name, shift), *others = curve.greatest.items()
+    everything = "all the measured covariates" if others else name
     told = [
-        f"For scale, adjusting for {'all the measured covariates' if others else name} moves the odds of "
-        f"exposure by a factor of {factor(curve.together)} or less for 95% of people."
+        f"For scale, adjusting for {everything} moves the odds of exposure by a factor of up to "
+        f"{factor(curve.greatest_together)}."
     ]
-    return told + [f"The most that one adds to the others is {factor(pull)}, for {name}."] * bool(others)
+    if others:
+        told.append(f"The most that one adds to the others is {factor(shift)}, for {name}.")
+    if is_finding and shift >= curve.tipping.limit:
+        told.append(f"So a hidden cause as strong as {name} could overturn the finding.")
+    elif is_finding and curve.greatest_together >= curve.tipping.limit:
+        told.append("So hidden causes as strong as all of them together could overturn the finding.")
+    if factor(curve.together) != factor(curve.greatest_together):
+        told.append(
+            f"For 95% of people the adjustment is a factor of {factor(curve.together)} or less, but a limit "
+            "on hidden bias must hold for everyone."
+        )
+    return told
 
 
-def pull_rows(curve: Curve) -> list[tuple[str, float]]:
-    """All together, if they are several, and then the strongest."""
-    together = [("all together", curve.together)] if curve.together and len(curve.pulls) > 1 else []
-    return together + list(curve.pulls.items())[:_MOST_COVARIATES]
+def pull_rows(curve: Curve) -> list[tuple[str, float, float]]:
+    """Return a name, its greatest shift and its 95th percentile: of all together, then of the strongest."""
+    if not (curve.greatest and curve.greatest_together and curve.together):
+        return []
+    rows = [(name, shift, curve.pulls[name]) for name, shift in curve.greatest.items()]
+    together = [("all together", curve.greatest_together, curve.together)] if len(rows) > 1 else []
+    return together + rows[:_MOST_COVARIATES]
 
 
 def tables(answer: Answer, curve: Curve) -> list[list[list[str]]]:
@@ -97,10 +122,11 @@ def tables(answer: Answer, curve: Curve) -> list[list[list[str]]]:
         ]
         for bias, own in curve.rows.items()
     ]
-    pulls = [[name, factor(pull)] for name, pull in pull_rows(curve)]
-    if more := list(curve.pulls.values())[_MOST_COVARIATES:]:
-        pulls.append([f"{len(more):,} more", f"{factor(more[0])} or less"])
-    header = ["Covariate, given the others", "Moves the odds by (95% of people)"]
+    pulls = [[name, factor(greatest), factor(usual)] for name, greatest, usual in pull_rows(curve)]
+    if more := list((curve.greatest or {}).items())[_MOST_COVARIATES:]:
+        largest = more[0][1], max(curve.pulls[name] for name, _ in more)
+        pulls.append([f"{len(more):,} more", *(f"{factor(shift)} or less" for shift in largest)])
+    header = ["Covariate, given the others", "Moves the odds by up to", "For 95% of people"]
     return [by_bias, [header, *pulls]] if pulls else [by_bias]
 
 
@@ -116,6 +142,8 @@ def as_dict(curve: Curve) -> dict[str, Any]:
     return dict(zip(names, figures, strict=True)) | {
         "covariates": dict(curve.pulls),
         "all_covariates": curve.together,
+        "greatest_shifts": dict(curve.greatest or {}),
+        "greatest_joint_shift": curve.greatest_together,
         "curve": records(curve),
     }
 
@@ -136,7 +164,8 @@ def assumption(answer: Answer) -> str:
             f"unmeasured causes of the outcome move a person's odds of exposure by a factor of at most "
             f"{bias:,.7g}, up or down, from {given}"
         )
-    return f"The evidence is taken as observational: {claim}. The data cannot confirm this."
+    assumed = f"The answer assumes that {claim}."
+    return f"The evidence is taken as observational. {assumed} The data cannot confirm this."
 
 
 def method(answer: Answer) -> list[str]:

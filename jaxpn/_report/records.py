@@ -74,8 +74,11 @@ class Curve(NamedTuple):
     ratio: float  # of the arms' chances, that the E-values are of
     e_values: Pair  # of its estimate and of its limit
     rows: dict[float, Figures]  # by the bias, from 1 up
-    pulls: dict[str, float]  # of each covariate on the odds of exposure, the strongest first
+    pulls: dict[str, float]  # of each covariate on the odds of exposure of 95% of people, the strongest first
     together: float | None  # the pull of them all
+    greatest: dict[str, float] | None = None  # each covariate's greatest shift, the strongest first
+    greatest_together: float | None = None
+    least_ratio: float | None = None  # the limit that the second E-value is of
 
 
 class Models(NamedTuple):

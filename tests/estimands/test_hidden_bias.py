@@ -180,7 +180,7 @@ def test_a_covariates_pull_is_on_the_scale_of_the_bias():
     expected = {"flag": 1.5, "bend": np.exp(0.1 * (1.96**2 - 1)), "noise": 1}
     assert deferred(block, list(expected), False)()[0] == pytest.approx(expected, abs=0.06)
     twins = block._replace(v=np.column_stack([flag, flag + 0.01 * noise]))
-    each, together = deferred(twins, ["flag", "twin"], False)()
+    each, together, *_ = deferred(twins, ["flag", "twin"], False)()
     assert max(each.values()) < 1.1 and together == pytest.approx(1.5, abs=0.06)
 
 
