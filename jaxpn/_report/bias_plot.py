@@ -59,8 +59,7 @@ def _draw_covariates(axes: Axes, curve: Curve, narrow: bool) -> None:
     names, greatest, usual = zip(*pull_rows(curve), strict=True)
     places, end = np.arange(len(names)), max(curve.rows)
     axes.barh(places, np.minimum(greatest, end) - 1, 0.6, 1, color=GREY, label="greatest shift in the odds")
-    marker = {"marker": "|", "markersize": 7, "linestyle": "none", "color": "black"}
-    axes.plot(usual, places, label="shift for 95% of people", **marker)
+    axes.plot(usual, places, "|", markersize=7, color="black", label="shift for 95% of people")
     beyond = places[np.array(greatest) > end]
     if len(beyond):
         axes.plot(np.full(len(beyond), end), beyond, ">", color=GREY, clip_on=False)
