@@ -163,15 +163,17 @@ def test_a_file_that_polars_reads_does_not_import_narwhals(save):
     assert "narwhals" not in imported("table = as_table(sys.argv[1]); table.checksum(table.names)", path)
 
 
-def test_a_pandas_frame_needs_neither_pyarrow_nor_polars():
+def test_a_pandas_frame_needs_neither_pyarrow_nor_polars(save):
+    folder = save("raise ImportError", "pyarrow.py").parent
     code = (
-        "sys.modules['pyarrow'] = None; import pandas as pd;"
+        # pandas 2 would take None for the module itself, so pyarrow is hidden by a module that fails.
+        "sys.path.insert(0, sys.argv[1]); import pandas as pd;"
         "frame = pd.DataFrame({0: ['a', None], 1: [1, None], 2: [True, None], 3: [0.5, None]});"
         "frame = frame.convert_dtypes();"
         "frame[4], frame[5] = frame[0].astype('category'), pd.to_datetime([0, None], utc=True);"
         "assert all(as_table(frame).column(i).missing().tolist() == [False, True] for i in range(6))"
     )
-    assert "polars" not in imported(code)
+    assert not {"polars", "pyarrow"} & imported(code, folder)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
