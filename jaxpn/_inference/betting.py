@@ -93,6 +93,7 @@ def at_fixed_stakes(scores: Scores, rounds: Array, rows: Array) -> MixtureTest:
         jnp.stack([depth, depth], axis=-1),
         jnp.full_like(depth, 1 / depth.shape[1]),
         jnp.full(2, rows, depth.dtype),
+        jnp.zeros_like(depth),
     )
 
 

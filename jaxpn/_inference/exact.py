@@ -60,7 +60,7 @@ def without_covariates(evidence: Any, pieces: Pieces) -> ExactTest:
     if len(evidence) == 1 and (binary := pieces.complete or pieces).rising is not None:
         return TableTest.of(evidence[0], binary)
     with jax.default_matmul_precision("highest"):
-        return ordered(MixtureTest.of(Totals.of_strata(jnp.asarray(evidence, float), pieces), pieces), pieces)
+        return ordered(MixtureTest.of_strata(jnp.asarray(evidence, float), pieces), pieces)
 
 
 @jax.custom_jvp

@@ -110,7 +110,7 @@ def test_no_case_or_one_gives_no_verdict():
 
 def test_a_stratums_sums_are_the_average_over_every_way_to_deal_it():
     counts = np.array([[[3.0, 2], [1, 1]], [[1, 0], [1, 2]]])
-    totals, gram = Totals.of_strata(counts, MEASURES["pn"].pieces()), 0
+    totals, gram = Totals.of_strata(counts, MEASURES["pn"].pieces(), np.zeros(len(counts), bool)), 0
     for stratum in counts.astype(int):
         rounds, each = stratum.sum(1).min(), []
         for arms in itertools.product(
