@@ -10,8 +10,10 @@ from jaxpn._runtime import hosts
 from jaxpn._steps.records import Follow
 
 _MOST_TIMES = 2**18  # beyond so many distinct ones, times lose their last bits
-MOST_PERIODS = 3
-_EXITS_PER_PERIOD = 500  # of each kind; with fewer, it is better to assume that hazards are proportional
+# Within a period, everyone's hazards are taken to have one shape. If they do not, K periods leave a bias of
+# order 1 / K², against a standard error of order 1 / √exits. So K grows as the fourth root of the exits. Each
+# K compiles anew, and so there are few. The keys are the events, and the censorings, from which K serves.
+_PERIODS_BY_EXITS = {0: 1, 20: 2, 100: 4, 2_000: 6, 20_000: 10}
 
 
 class FollowUp(NamedTuple):
@@ -88,7 +90,8 @@ def follow_up(batches: Iterable[Any], cells: Cells) -> FollowUp:
         return merged, leavers
 
     parts, leavers = zip(*hosts.gather(count), strict=True)
-    periods = int(np.clip(np.sum(leavers, 0).min() // _EXITS_PER_PERIOD, 1, MOST_PERIODS))
+    fewest = np.sum(leavers, 0).min()
+    periods = max(count for needed, count in _PERIODS_BY_EXITS.items() if fewest >= needed)
     times, bits, exits = _merge(list(parts))
     return FollowUp.of(times, bits, exits.reshape(2, kinds // 2, -1), periods if cells.is_modelled else 1)
 

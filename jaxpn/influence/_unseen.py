@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._cohort.follow_up import MOST_PERIODS, FollowUp
+from jaxpn._cohort.follow_up import FollowUp
 from jaxpn._estimands.cells import Cells
 from jaxpn._inference.scores import Observed
 from jaxpn._steps import filling
@@ -19,8 +19,9 @@ from jaxpn._steps.records import Nuisance
 from jaxpn.learners._base import Rows
 from jaxpn.learners._chain import hazard_links
 
-EXITS = 2 * MOST_PERIODS + 1
-_TIMES = np.append(np.arange(MOST_PERIODS), np.inf)
+PERIODS = 3  # a first, a middle and a last one, which is every case that the score has
+EXITS = 2 * PERIODS + 1
+_TIMES = np.append(np.arange(PERIODS), np.inf)
 
 
 def timed_chances(events: Any, censorings: Any) -> Array:

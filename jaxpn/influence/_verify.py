@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn._cohort.follow_up import MOST_PERIODS
 from jaxpn._combined import terms
 from jaxpn._errors import InputError
 from jaxpn._estimands.causation import MEASURES, Causation
@@ -31,7 +30,7 @@ from jaxpn.influence._joint import frechet, joint_law
 from jaxpn.influence._laws import generator
 from jaxpn.influence._models import Model, project
 from jaxpn.influence._report import finite_or_none
-from jaxpn.influence._unseen import Seeing, along_the_model, timed_chances
+from jaxpn.influence._unseen import PERIODS, Seeing, along_the_model, timed_chances
 
 TOLERANCE = 1e-10
 _STRATA = 6
@@ -159,7 +158,7 @@ def _every_estimand() -> list[Estimand]:
         "among compliers, missing weighted": (MEASURES["ps"], Cells(2, 2, True, "chance")),
         "among compliers, censoring weighted": (
             MEASURES["preventable"],
-            Cells(2, 2, False, "hazards", MOST_PERIODS),
+            Cells(2, 2, False, "hazards", PERIODS),
         ),
     }
     observed = (replace(observed_as(*own), name=f"{own[0].name}, {words}") for words, own in designs.items())
@@ -193,9 +192,7 @@ def _laws(laws: int, cells: Cells, assignment: str, rng: np.random.Generator) ->
     chances = rng.uniform(0.1, 1, (*shape, cells.each))
     if cells.is_timed:
         # About as many leave at each time, so that each has a period to itself.
-        events, censorings = rng.uniform(0.08, 0.16, (2, *shape, MOST_PERIODS)) * 1.4 ** np.arange(
-            MOST_PERIODS
-        )
+        events, censorings = rng.uniform(0.08, 0.16, (2, *shape, PERIODS)) * 1.4 ** np.arange(PERIODS)
         chances = np.asarray(timed_chances(events, censorings if cells.is_modelled else censorings[:, :1]))
     if cells.receipts == 2:  # most comply
         chances = chances * (1 + rng.uniform(10, 15, (laws, _STRATA, 1, 1, 1)) * np.eye(2)[..., None])
