@@ -25,7 +25,8 @@ def pytest_configure(config):
     """The workers and all that they start inherit this environment."""
     gc.set_threshold(50_000)  # tracing makes millions of objects
     if not hasattr(config, "workerinput"):
-        programs = tempfile.TemporaryDirectory()  # new for each run, in which a program is then compiled once
+        # It is new for each run, in which a program is then compiled once. The last may outlive the run.
+        programs = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(programs.cleanup)
         os.environ["JAXPN_CACHE"] = programs.name
         os.environ.setdefault("OMP_NUM_THREADS", "1")  # an idle BLAS thread spins on another worker's core

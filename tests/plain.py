@@ -33,6 +33,11 @@ def numbers(result):
     return np.array([*result.raw, result.lower_se, result.upper_se, *result.interval()])
 
 
+def said(result):
+    """The printed answer, on one line."""
+    return " ".join(str(result).split())
+
+
 def exact_logistic():
     return LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12)
 

@@ -45,6 +45,7 @@ def estimate(
     treated: Any = None,
     control: Any = None,
     event: Any = None,
+    levels: Any = None,
     categorical: Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     na: Any = None,
@@ -81,6 +82,7 @@ def estimate(
         covariates: columns fixed before the exposure. They narrow the bounds. By default there are none.
         treated, control: each arm's value, values or comparison. Needless for 0/1, true/false and yes/no.
         event: the value or values, or a comparison such as ">0", that mean the outcome occurred.
+        levels: the outcome's possible values from the lowest up, whether or not they occur in the data.
         categorical: numeric covariates to treat as categories.
         where: the rows to use, as each column's value, values or comparison: {"SAFFL": "Y", "age": ">=18"}.
         na: values that mean missing, in every column, or as {"column": values} in one.
@@ -90,7 +92,8 @@ def estimate(
             covariates explain who is missing or censored; "bound" assumes nothing about them.
         frequency: a column that says how many people each row stands for.
         time: a column of times to the event or to censoring. `outcome` then says which it was.
-        horizon: the time by which the event is to have happened, as 730 or "730 days"; or a list of them.
+        horizon: the time by which the event is to have happened, as 730, "2 years" or a duration; or a
+            list of them.
         received: a column of the arm that each person got. `treatment` is then the assignment, and the
             answer is about those who take whichever arm they are assigned.
         confounding: allow for hidden bias that multiplies or divides a person's odds of exposure by up to
@@ -258,7 +261,8 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
         "non_event": event.summary(0),
         "grades": survey.outcome.listed,
         "received": survey.receipt and survey.receipt.summary(1),
-        "horizon": cohort.horizon_words,
+        "horizon": survey.time_scale and survey.time_scale.words,
+        "time": survey.time_scale and survey.time_scale.summary(),
     }
     return Result._of(
         analysis, Origin(settings, wording, values, tuple(source.table.asks.items()), source.paths)
@@ -268,7 +272,8 @@ def _result(cohort: Cohort, analysis: Analysis) -> Result:
 def _results(job: Job) -> dict[Cohort, Result]:
     """Of the whole, and of each subgroup that could be answered."""
     answered = [own for own in job.subgroups if not own.failure]
-    family = len(answered) if job.cohort.request.simultaneous else 1
+    # Whether a subgroup can be answered depends on its outcomes, so those that cannot belong to the family.
+    family = len(job.subgroups) if job.cohort.request.simultaneous else 1
     groups = {own.cohort: replace(_result(own.cohort, own.analysis), _family=family) for own in answered}
     return {job.cohort: _result(job.cohort, job.analysis)} | groups
 

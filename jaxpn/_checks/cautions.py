@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpn._checks.cluster_sizes import TOLERATED_SKEWNESS
 from jaxpn._checks.record import Run
 from jaxpn._cohort.cohort import ONE_ARMED
 from jaxpn._estimands.estimand import Estimand
@@ -41,7 +42,7 @@ def of_rows(run: Run) -> Iterator[str]:
         yield (
             f"{_rows(rows)} {DROPPED} {census.one_armed_strata:,} of the strata of "
             f"{listing(map(quote, columns.strata))} had only one arm. The answer is about the other strata; "
-            "to keep these rows, merge their strata with similar ones."
+            "to keep these rows, merge strata only if they were randomized at the same rate."
         )
     if rows := census.dropped.get("zero weight"):
         yield f"{_rows(rows)} {DROPPED} the weight {quote(columns.weights)} is 0."
@@ -78,6 +79,12 @@ def of_clusters(run: Run) -> Iterator[str]:
         yield (
             f"Clusters are few: {quote(run.columns.cluster)} has {clusters:,}, and those of one arm count "
             f"as {effective.min():.1f} of equal size. Intervals may cover less often than stated."
+        )
+    elif (run.size_skewness or 0) > TOLERATED_SKEWNESS:
+        yield (
+            f"The clusters of {quote(run.columns.cluster)} are so uneven in size that a sample of "
+            f"{clusters:,} often lacks the largest. If risks or effects differ with size, intervals cover "
+            "less often than stated. Do not rest a conclusion on a narrow margin."
         )
 
 
@@ -147,8 +154,8 @@ def of_covariates(run: Run) -> Iterator[str]:
     if census.assignment == "estimated" and math.log(term_count(encoder.width)) > 0.32 * math.sqrt(census.n):
         yield (
             f"{census.n:,} rows are few to find how {encoder.width:,} encoded covariates confound. Weak "
-            "bends or products can go unseen, so the interval may cover less often than stated. Keep only "
-            "the covariates that may affect both the exposure and the outcome."
+            "bends or products can go unseen, so the interval may cover less often than stated. Leave out "
+            "only covariates that cannot affect the outcome: without a confounder the answer is worse."
         )
     if census.assignment == "estimated" and encoder.blurred:
         yield (

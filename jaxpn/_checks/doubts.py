@@ -11,6 +11,7 @@ from jaxpn._inference.bounds import Estimate
 from jaxpn._table.spelling import quote
 
 _TOLERATED_CLIPPING = 0.5
+_TOLERATED_BLANKS = 0.2  # of an arm; more than records are usually lost by accident
 LONE_CASE = (
     "The answer rests on a single case. The interval's guarantee also counts the trials that have no case "
     "and get no answer, so among those that have one it can miss far more often than stated."
@@ -26,6 +27,18 @@ def of_blanks(run: Run) -> Iterator[str]:
         yield (
             f"Every recorded value of {quote(run.columns.outcome)} is {seen}, and the other rows were "
             f"dropped as missing. If a blank means {other}, the answer is wrong: {remedy}."
+        )
+
+
+def of_blank_receipts(run: Run) -> Iterator[str]:
+    """Yield a doubt if many rows were dropped for lack of what they got, which a blank may stand for."""
+    dropped = np.array(run.census.dropped_by_arm.get("missing arm received", [0, 0]))
+    shares = dropped / (dropped + run.census.counts.sum(1))
+    if shares.max() > _TOLERATED_BLANKS:
+        yield (
+            f"{quote(run.columns.received)} is missing in {shares.max():.0%} of the rows with "
+            f"{run.arms[shares.argmax()]}. If a blank means that they did not get the exposure, or got what "
+            "they were assigned, the answer is wrong: fill in what each one got."
         )
 
 

@@ -1,6 +1,7 @@
 """Gather the findings that need the rows, or every host. Their words come afterwards."""
 
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from jaxpn._checks.attrition import Attrition
 from jaxpn._checks.design import of_design
 from jaxpn._checks.findings import Finding, found
+from jaxpn._checks.follow_up_signs import of_follow_up
 from jaxpn._checks.imbalance import unbalanced_terms
 from jaxpn._checks.inspected import Inspected
 from jaxpn._checks.inspection import Inspection
 from jaxpn._checks.one_armed import OneArmed
+from jaxpn._checks.selection import of_selection
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.sample import Sample
+from jaxpn._errors import InputError
 from jaxpn._runtime import hosts
 from jaxpn._table.spelling import listing, quote
 
@@ -23,9 +27,23 @@ from jaxpn._table.spelling import listing, quote
 class Watch:
     """It sees every batch once."""
 
-    def __init__(self, cohort: Cohort, census: Census) -> None:
-        self._cohort = cohort
+    def __init__(self, cohort: Cohort, census: Census, whole: "Watch | None" = None) -> None:
+        """A subgroup is given the watch of the `whole` cohort, whose rows show a fault more clearly."""
+        self._cohort, self._census, self._whole = cohort, census, whole
         self._watchers = OneArmed(cohort), Inspection(cohort, census), Attrition(cohort, census)
+
+    @cached_property
+    def _of_study(self) -> list[Finding]:
+        """The signs of a study that is not of the kind assumed, from the host that has the most."""
+
+        def find() -> list[Finding]:
+            findings: list[Finding] = []
+            with suppress(InputError):  # a bad value in an unused column harms no answer
+                findings += of_selection(self._cohort, self._census)
+                findings += of_follow_up(self._cohort)
+            return findings
+
+        return [Finding(*finding) for finding in max(hosts.gather(find), key=len)]
 
     def add(self, batch: Batch) -> None:
         for watcher in self._watchers:
@@ -36,10 +54,11 @@ class Watch:
         read = {
             "note": [*sample.notes, *cohort.survey.notes],
             "reading": cohort.survey.warnings if cohort.group is None else (),
-            "doubt": cohort.source.doubts,
+            "doubt": [*cohort.source.doubts, *cohort.survey.outcome.doubts],
         }
         return [
             *(found(gravity, "said", text=text) for gravity, texts in read.items() for text in texts),
+            *(self._whole or self)._of_study,
             *one_armed.findings(),
             *inspection.findings(),
             *attrition.findings(sample),

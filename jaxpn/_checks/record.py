@@ -29,6 +29,7 @@ class Run(NamedTuple):
     seldom_seen: float  # people whose fitted chance that the outcome is seen was clipped
     follow_up: np.ndarray | None  # `FollowUp.open_ended`
     effective_clusters: np.ndarray | None  # in each arm
+    size_skewness: float | None  # of an arm's total of cluster sizes
     intervals: list[np.ndarray] | None  # with covariates and without, if their estimates do not meet
     evidence: list[Finding]
     tally: Callable[[], dict[str, np.ndarray]]  # the sums behind the diagnostics

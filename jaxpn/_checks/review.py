@@ -41,6 +41,7 @@ def review(estimand: Estimand, found: Estimate, cells: np.ndarray, method: str, 
     doubted = [
         *lone,
         *doubts.of_blanks(run),
+        *doubts.of_blank_receipts(run),
         *said("doubt"),
         *doubts.of_overlap(run),
         *unseen.of_overlap(run),

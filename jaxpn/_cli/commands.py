@@ -11,7 +11,7 @@ from typer import Argument, Option
 import jaxpn
 from jaxpn._cli import cluster as clusters
 from jaxpn._cli.columns import ColumnFlags, listed
-from jaxpn._cli.output import as_json
+from jaxpn._cli.output import as_json, warn
 from jaxpn._errors import InputError
 
 app = typer.Typer(
@@ -81,6 +81,20 @@ def _numbers(text: Text) -> Any:
     return text and _values([_number_or_name(part, float) for part in text.split(",")])
 
 
+def _horizons(texts: Texts) -> list[str] | None:
+    """Return the horizons, which commas separate. A comma may also have been meant as part of a number."""
+    for text in texts or ():
+        if re.search(r"\d,0\d", text):
+            raise InputError(
+                f"--horizon {text!r} has a comma within a number. Commas separate horizons, so write a "
+                "number without one, as 1095 or 1.05."
+            )
+        if re.fullmatch(r"\s*(\d{1,2}(,\d{3})+|\d+,\d)\D*", text):
+            horizons = " and ".join(listed([text]))
+            warn([f"--horizon {text!r} was read as {horizons}. For one number, write it without a comma."])
+    return listed(texts) if texts else None
+
+
 def _fraction(name: str, text: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"\s*(\d{1,15})\s*/\s*(\d{1,15})\s*", text)):
         raise InputError(f"--{name} {text!r} is not a count. Write events/total, such as 42/116.")
@@ -119,6 +133,9 @@ def estimate(
     control: Annotated[Texts, Option(help="The same for the arm to compare with.")] = None,
     event: Annotated[
         Texts, Option(help="A value, or a comparison such as '>0'. Repeat for several values.")
+    ] = None,
+    levels: Annotated[
+        Texts, Option(help="The outcome's possible values from the lowest up, as a,b,c.")
     ] = None,
     categorical: Annotated[Texts, Option(help="Numeric covariates that are categories.")] = None,
     where: Annotated[Texts, Option(help="Rows to use, as SAFFL=Y or 'age>=18'. Repeat for several.")] = None,
@@ -194,7 +211,7 @@ def estimate(
     options = {name: _values(flags[name]) for name in ("treated", "control", "event")}
     options |= {"covariates": listed(covariates), "categorical": listed(categorical)}
     options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
-    options |= {"strata": listed(strata), "horizon": listed(horizon) if horizon else None}
+    options |= {"strata": listed(strata), "horizon": _horizons(horizon), "levels": listed(levels) or None}
     options["predictions"] = listed(predictions) if predictions else None
     with clusters.joined(peers) as reports:
         analyses = _analyses()

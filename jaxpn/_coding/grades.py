@@ -30,7 +30,7 @@ class _Text(str):
 
     def _lead(self, other: Any) -> int:
         if not self._order:
-            raise TypeError("these texts have no order; code them as numbers, or as an ordered category")
+            raise TypeError("these texts have no order; list them from the lowest up in levels=")
         return self._order.index(self) - self._order.index(other)
 
     def __lt__(self, other: Any) -> bool:
@@ -57,34 +57,39 @@ class Scale:
 
     @classmethod
     def of(cls, observed: Observed) -> "Scale":
-        """Texts go in the order that the source declares, or by codes such as the 1 of 1_Death."""
+        """Texts go in the order that the source declares, or by codes as in 1_Death and Grade 2."""
         observed.refuse_strays(set())
         ranks: dict[str, float] = {fold(text): rank for rank, text in enumerate(observed.counts["order"])}
         spelled = {value: fold(observed.spell(value)) for value in observed.rows}
         if not set(spelled.values()) <= set(ranks):
-            starts = {text: re.match(r"\d+(?=(_|[.):]| ?=| -) ?[^\W\d])", text) for text in spelled.values()}
-            ranks = {text: float(start[0]) for text, start in starts.items() if start}
+            ranks = _codes_in(list(spelled.values()))
         if len({ranks[text] for text in spelled.values() if text in ranks}) == len(spelled) and (
             observed.words or observed.counts["order"]
         ):
             return cls(observed, tuple(sorted(spelled, key=lambda value: ranks[spelled[value]])))
         return cls(observed, tuple(sorted(observed.rows, key=order)), is_ordered=not observed.words)
 
+    @property
+    def starts_with_yes(self) -> bool:
+        """Whether the column is binary, and its order puts yes below no."""
+        return bool(self.observed.truth and self.observed.truth[self.values[0]])
+
     def require_order(self, measure: str) -> None:
         if not self.is_ordered:
             raise InputError(
                 f"measure={measure!r} needs grades in an order, but {quote(self.observed.name)} holds text "
-                f"in none: {self.observed.inventory()}. Code them as numbers, or make it an ordered category."
+                f"in none: {self.observed.inventory()}. List them from the lowest up in {flag('levels')}."
             )
 
     def warnings(self) -> list[str]:
         if self.rule:
             return list(self.rule.warnings)
         texts = [value for value in self.values if isinstance(value, str) and not value[0].isdigit()]
+        texts = [] if len(_codes_in(texts)) == len(texts) else texts
         by_alphabet = (
             f"The categories of {quote(self.observed.name)} were ranked as the data declares them, which is "
             f"alphabetically: {listing(map(self.observed.spell, self.values))}. If that is not their "
-            "order, any answer that compares them is wrong: declare it, or code them as numbers."
+            f"order, any answer that compares them is wrong: list them in order in {flag('levels')}."
         )
         is_suspect = self.is_ordered and len(texts) > 1 and texts == sorted(texts)
         return doubts.of_grades(self.observed) + [by_alphabet] * is_suspect
@@ -152,6 +157,15 @@ class Grades:
 
     def words(self) -> list[str]:
         return list(map(" and ".join, itertools.product(*(scale.words() for scale in self.scales))))
+
+
+def _codes_in(texts: list[str]) -> dict[str, float]:
+    """Return the number that ranks each text that has one: a leading code, or all that tells them apart."""
+    numbered = [re.fullmatch(r"([^\d<>≤≥+-]*[^\W\d] ?)(\d+)", text) for text in texts]
+    if len({match and match[1] for match in numbered}) == 1 and numbered[0]:
+        return {match[0]: float(match[2]) for match in numbered if match}
+    leading = {text: re.match(r"\d+(?=(_|[.):]| ?=| -) ?[^\W\d])", text) for text in texts}
+    return {text: float(match[0]) for text, match in leading.items() if match}
 
 
 def _require_few(columns: Sequence[Observed], count: int, most: int) -> None:

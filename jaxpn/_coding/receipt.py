@@ -23,7 +23,8 @@ def receipt_coding(name: str, counts: ValueCounts, arm: Coding) -> Coding:
         f"Column {quote(name)} must say which arm each person got: in the values of {quote(arm.name)} "
         f"({arm.one}, or {arm.zero}), or as 1 or yes for the exposure. It has "
         f"{observed.inventory([value for value in codes if codes[value] not in (0, 1)] or None)}. Recode "
-        f"them, or if they mean unknown, declare them with {flag('na')}."
+        f"them. Only if they mean unknown, declare them with {flag('na')}: to leave people out for what they "
+        "took would undo the randomization."
     )
 
 

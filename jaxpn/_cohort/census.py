@@ -12,7 +12,7 @@ import numpy as np
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.parcels import PER_FOLD, Parcels
 from jaxpn._cohort.request import MOST_FOLDS
-from jaxpn._cohort.requirements import require_rows
+from jaxpn._cohort.requirements import require_rows, require_times
 from jaxpn._cohort.subgroups import refuse_many
 from jaxpn._cohort.tally import Tally, merge_clusters
 from jaxpn._errors import InputError
@@ -185,7 +185,8 @@ def take_census(cohort: Cohort, tally: Tally) -> Census:
     dropped: dict[str, np.ndarray] = {}
     for (reason, arm), rows in (pair for own in tallies for pair in own["dropped"]):
         dropped.setdefault(reason, np.zeros(3, int))[arm] += rows
-    require_rows(cohort, by_host.sum(0), {reason: int(rows.sum()) for reason, rows in dropped.items()})
+    require_times(cohort, *total("non_events"))
+    require_rows(cohort, by_host.sum(0), dropped)
     (lightest, heaviest), (least, most) = span("weights"), span("propensities")
     scale = float(total("mass").sum() / by_host.sum()) if lightest < heaviest else None
     if scale is not None and not np.isfinite(scale):

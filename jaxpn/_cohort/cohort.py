@@ -10,15 +10,15 @@ import jax
 import numpy as np
 import xxhash
 
-from jaxpn._coding.coding import MISSING, OTHER
+from jaxpn._coding.coding import MISSING, OTHER, Coding
 from jaxpn._coding.merges import AS_CODES
 from jaxpn._coding.values import labels, numbers, tally
 from jaxpn._cohort.allocation import Allocation, count_strata
 from jaxpn._cohort.follow_up import FollowUp, follow_up
-from jaxpn._cohort.horizon import Horizon
 from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import Chunk, Rows, require
 from jaxpn._cohort.survey import Survey
+from jaxpn._cohort.time_scale import TimeScale
 from jaxpn._errors import InputError
 from jaxpn._estimands.designs import observed_as
 from jaxpn._table.column import Column
@@ -28,7 +28,6 @@ from jaxpn._table.table import Table
 ONE_ARMED = "stratum with one arm"
 ALSO_UNSEEN = "missing outcome and "
 _GLIMPSED_ROWS = 2**16
-_UNTIMED_ROWS = 10  # so many without the event do not all lack a time by chance
 
 
 class Batch(NamedTuple):
@@ -38,6 +37,7 @@ class Batch(NamedTuple):
     dropped: Counter[tuple[str, int]]  # people by reason and arm, which is -1 for those in neither
     all_groups: Any  # each row's subgroup before any row was dropped
     unseen: tuple[Rows, np.ndarray] | None  # the rows dropped for a missing outcome, and their arms
+    non_events: tuple[int, int]  # the rows without the event that lacked a time, and that had one
     x: np.ndarray
     y: np.ndarray  # the cell
     frequency: Any = None
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
 
     def take(self, rows: np.ndarray, columns: bool = True) -> "Batch":
         """Without `columns`, the table stays as it is."""
-        fields = zip(self._fields[4:], self[4:], strict=True)
+        fields = zip(self._fields[5:], self[5:], strict=True)
         arrays = {name: jax.tree.map(lambda a: a[rows], own) for name, own in fields if own is not None}
         return self._replace(table=self.table.take(rows) if columns else self.table, **arrays)
 
@@ -90,9 +90,8 @@ class Cohort:
         self._held: list[Batch] | None = None
         self.allocation: Allocation | None = None
         self.follow_up: FollowUp | None = None
-        time = self.columns.time
-        self.horizon_words = time and Horizon.of(request.horizon).words(time, survey.titles[time])
-        self.event_words = " ".join(filter(None, [survey.outcome.words, self.horizon_words]))
+        horizon = survey.time_scale and survey.time_scale.words
+        self.event_words = " ".join(filter(None, [survey.outcome.words, horizon]))
         self.cells = survey.outcome.cells(request)
         if self.cells.is_timed:
             found = follow_up(self._first_look(), self.cells)
@@ -115,9 +114,9 @@ class Cohort:
         self._held = self._held or list(batches)
         return iter(self._held)
 
-    def glimpse(self, unused: list[str]) -> Batch | None:
-        """The first batch, with these other columns too, read as codes."""
-        asks = [(name, AS_CODES) for name in unused]
+    def glimpse(self, unused: list[str], as_codes: bool = True) -> Batch | None:
+        """Return the first batch, with these other columns too."""
+        asks = [(name, AS_CODES) for name in unused if as_codes]
         if self.source.stream is None:
             batch = next(self.batches())
             return batch._replace(table=batch.table.asking(asks))
@@ -176,27 +175,26 @@ class Cohort:
                 arms = self.arm.attempt(outside.table)
             dropped += _by_arm(reason, arms, outside.frequency)
         x, y = self.arm.apply(table), (self.survey.outcome.grades or self.event).apply(table)
-        receipt = self.survey.receipt and self.survey.receipt.apply(table)
-        batch = Batch(table, dropped, group, None, x, y, frequency, group, receipt=receipt)
-        return self._with_unknown(batch if self.columns.time is None else self._by_horizon(batch))
+        batch = Batch(table, dropped, group, None, (0, 0), x, y, frequency, group)
+        if self.survey.receipt is not None:
+            batch = batch._replace(receipt=_received(self.survey.receipt, table, x))
+        if self.survey.time_scale is not None:
+            batch = self._by_horizon(batch, self.survey.time_scale)
+        return self._with_unknown(batch)
 
-    def _by_horizon(self, batch: Batch) -> Batch:
-        name, status = str(self.columns.time), batch.y
-        time = numbers(batch.table, name)
+    def _by_horizon(self, batch: Batch, scale: TimeScale) -> Batch:
+        """Return the batch with each row's status by the horizon, and its time, infinite if it lasted."""
+        status, time = batch.y, scale.read(batch.table)
         remedy = f"A time must be 0 or more. Correct it, or declare it missing with {flag('na')}."
-        require(batch.table, name, time, ~(time < 0) | (batch.x < 0), remedy)
-        untimed = np.isnan(time[status == 0])
-        if self.group is None and len(untimed) >= _UNTIMED_ROWS and untimed.all():
-            raise InputError(
-                f"Column {quote(name)} is missing in every row without the event. Give those rows the time "
-                f"up to which they were followed; or if all were followed alike, leave out {flag('time')}."
-            )
-        horizon = Horizon.of(self.request.horizon).like(batch.table.column(name).data)
+        require(batch.table, scale.column, time, ~(time < 0) | (batch.x < 0), remedy)
+        is_untimed = np.isnan(time[status == 0])
+        batch = batch._replace(non_events=(int(is_untimed.sum()), int((~is_untimed).sum())))
         if self.request.missing == "no-event":
             batch, status = batch._replace(is_filled=status < 0), np.maximum(status, 0)
         elif self.request.missing == "bound":  # otherwise to keep only these would select on the outcome
-            status = status * (time <= horizon.time)
-        y, time = horizon.exits(time, status)
+            status = status * (time <= scale.end)
+        y = np.where(np.isnan(time) | (status < 0), MISSING, status * (time <= scale.end)).astype(np.int8)
+        time = np.where((time >= scale.end) & (y == 0), np.inf, time + 0.0)  # the sum turns -0.0 into 0.0
         return batch._replace(y=y, time=time, is_unknown=(y == 0) & np.isfinite(time))
 
     def _with_unknown(self, batch: Batch) -> Batch:
@@ -253,6 +251,15 @@ def sweep(readers: Sequence[tuple[Cohort, Callable[[Batch], object]]], covariate
         chunks = {scope: scope.narrow(scope.source.asked(table).select(needs[scope])) for scope in needs}
         for cohort, read in readers:
             read(cohort.batch(chunks[cohort.survey.scope]))
+
+
+def _received(receipt: Coding, table: Table, x: np.ndarray) -> np.ndarray:
+    """Return the arm that each row got. Rows outside the compared arms have no say in how it is read."""
+    if x.min(initial=0) >= 0:
+        return receipt.apply(table)
+    rows, received = np.flatnonzero(x >= 0), np.full(len(x), MISSING, np.int8)
+    received[rows] = receipt.apply(table.narrowed(rows))
+    return received
 
 
 def _by_arm(reason: str, x: np.ndarray, frequency: np.ndarray | None) -> Counter[tuple[str, int]]:

@@ -1,17 +1,19 @@
-"""The time by which the event is to have happened."""
+"""The time by which the event is to have happened, as the user gives it."""
 
-import math
 import re
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpn._coding.coding import MISSING
+from jaxpn._coding.time_units import SECONDS, conversion_factor, parse_unit
 from jaxpn._errors import InputError
 from jaxpn._options import is_number
 from jaxpn._table.spelling import flag, plain
 
-_UNITS = "second|minute|hour|day|week|month|year"
+_SHORTEST, _LONGEST = 1e-100, 1e100  # so that converting and rounding stay finite
+_NUMPY_UNITS = {"Y": "year", "M": "month", "W": "week", "D": "day", "h": "hour", "m": "minute"}
 
 
 class Horizon(NamedTuple):
@@ -20,51 +22,54 @@ class Horizon(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "Horizon":
-        """From a number, or a text such as "180 days"."""
-        given = given.item() if getattr(given, "shape", None) == () else given
-        time, unit = given, None
-        if isinstance(given, str) and (
-            match := re.fullmatch(rf"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(?:({_UNITS})s?)?\s*", given.lower())
-        ):
-            time, unit = float(match[1]), match[2]
-        if not (is_number(time) and 0 < time < math.inf):
+        """Return the horizon that a number, a duration or a text such as "180 days" stands for."""
+        time, unit = _time_and_unit(given)
+        if not (is_number(time) and _SHORTEST < time < _LONGEST):
             raise InputError(
-                f"{flag('horizon')} cannot be {given!r}. Give a time above 0 in the units of {flag('time')}, "
-                "such as 730 or '730 days'."
+                f"{flag('horizon')} cannot be {given!r:.80}. Give a time above 0 in the units of "
+                f"{flag('time')}, such as 730 or '730 days'."
             )
         return cls(plain(float(time)), unit)
 
-    def like(self, times: np.ndarray) -> "Horizon":
-        """In the precision of these times, so that one which is written alike equals it."""
-        return self._replace(time=float(times.dtype.type(self.time))) if times.dtype.kind == "f" else self
+    def in_unit(self, unit: str | None) -> float:
+        """Return the time in another unit. Where either unit is unknown, they are taken to be the same."""
+        if self.unit is None or unit is None:
+            return self.time
+        return plain(self.time * conversion_factor(self.unit, unit))
 
-    def exits(self, time: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's status by the horizon, and its time, which is infinite if it stayed until then."""
-        status = np.where(np.isnan(time) | (status < 0), MISSING, status * (time <= self.time)).astype(
-            np.int8
-        )
-        return status, np.where((time >= self.time) & (status == 0), np.inf, time + 0.0)
 
-    def words(self, column: str, title: str) -> str:
-        """Such as "by day 730". The unit is the one given, or else the one that the column names."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{column} |{title}").lower()
-        named = set(re.findall(rf"(?<![a-z])({_UNITS})(?:s(?![a-z])|(?<!second)(?= \|))", spaced))
-        if self.unit and named and self.unit not in named:
-            raise InputError(
-                f"{flag('horizon')} is in {self.unit}s, but column {column!r} seems to be in {min(named)}s. "
-                "Units are not converted: give the horizon in those of the column."
-            )
-        unit = self.unit or (named.pop() if len(named) == 1 else None)
-        return f"by {unit} {self.time:.12g}" if unit else f"by time {self.time:.12g} of {column}"
+def _time_and_unit(given: Any) -> tuple[Any, str | None]:
+    if isinstance(given, np.timedelta64):
+        code = np.datetime_data(given.dtype)[0]
+        code = code if code in _NUMPY_UNITS else "D"
+        return float(given / np.timedelta64(1, code)), _NUMPY_UNITS[code]  # type: ignore[call-overload]
+    if isinstance(given, timedelta):
+        return given / timedelta(days=1), "day"
+    if getattr(given, "shape", None) == ():
+        given = given.item()
+    if isinstance(given, str):
+        match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)\s*", given.lower())
+        if match and (not match[2] or parse_unit(match[2])):
+            return float(match[1]), parse_unit(match[2])
+    return given, None
 
 
 def each_horizon(given: Any) -> list[Any]:
-    """One horizon, or several in rising order. A unit that one of them names holds for all."""
+    """Return the horizons in rising order and in one unit, as numbers or as texts such as "180 days".
+
+    A unit that one of them names holds for all. Several units are converted to the shortest.
+    """
     if given is None:
         return [None]
-    horizons = sorted(map(Horizon.of, given if np.ndim(given) else [given]), key=lambda own: own.time)
-    units = {own.unit for own in horizons} - {None}
-    if not horizons or len(units) > 1:
-        raise InputError(f"{flag('horizon')} cannot be {given!r}. Give one or more times, in one unit.")
-    times = dict.fromkeys(own.time for own in horizons)
-    return [f"{time} {min(map(str, units))}s" if units else time for time in times]
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    is_several = is_several and getattr(given, "ndim", 1) > 0
+    horizons = [Horizon.of(horizon) for horizon in (given if is_several else [given])]
+    units = {horizon.unit for horizon in horizons if horizon.unit}
+    if not horizons or (len(units) > 1 and not all(horizon.unit for horizon in horizons)):
+        raise InputError(
+            f"{flag('horizon')} cannot be {given!r:.80}. Give one or more times, in one unit or each with "
+            "its own."
+        )
+    unit = min(units, key=SECONDS.__getitem__, default=None)
+    times = sorted({horizon.in_unit(unit) for horizon in horizons})
+    return [f"{time} {unit}s" if unit else time for time in times]

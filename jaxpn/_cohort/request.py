@@ -1,6 +1,6 @@
 """The arguments of an analysis, checked against each other before any data is read."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -22,7 +22,7 @@ from jaxpn._options import (
     is_number,
 )
 from jaxpn._table.asking import missing_codes, names_of
-from jaxpn._table.spelling import as_list, flag
+from jaxpn._table.spelling import Value, as_list, flag
 from jaxpn.learners._choice import describe
 
 MOST_FOLDS = 1000
@@ -65,6 +65,7 @@ class Request:
     horizon: Any = None
     received: Any = None
     confounding: Any = None
+    levels: Any = None  # once checked, a list; or a list for each column of several outcomes
 
     def __post_init__(self) -> None:
         checked = {
@@ -72,6 +73,7 @@ class Request:
             "categorical": names_of(self.categorical),
             "as_written": names_of(self.as_written),
             "where": _conditions(self.where),
+            "levels": _levels(self.levels),
             "missing": check_choice(
                 "missing", self.missing, ("drop", "error", "no-event", "weight", "bound")
             ),
@@ -211,6 +213,16 @@ class Request:
                 'missing="no-event" does not say which of several values a missing outcome has. Fill it in, '
                 'or use missing="bound", "weight" or "drop".'
             )
+        if self.levels is not None and self.time is not None:
+            raise InputError(
+                f"{flag('levels')} cannot be combined with {flag('time')}: by a horizon, one event has "
+                "happened or not. Leave it out."
+            )
+        if is_several and len(self.outcome) > 1 and isinstance(self.levels, list):
+            raise InputError(
+                "With several outcomes, levels= must map their columns to lists, such as "
+                f"{{{self.outcome[0]!r}: {self.levels!r}}}."
+            )
         if self.time is not None and (is_several or isinstance(self.measure, Graded)):
             raise InputError(
                 f"{flag('time')} cannot be combined with grades or several outcomes: by a horizon, one event "
@@ -259,6 +271,19 @@ def _conditions(where: Any) -> dict[str, list[Any]] | None:
             f"be a {type(where).__name__}."
         )
     return {name: as_list("where", wanted) for name, wanted in (where or {}).items()} or None
+
+
+def _levels(levels: Any) -> list[Value] | dict[str, Any] | None:
+    if levels is None:
+        return None
+    if isinstance(levels, Mapping):
+        return {name: _levels(as_list("levels", values)) for name, values in levels.items()}
+    if isinstance(levels, Set) or len(values := as_list("levels", levels)) < 2:
+        raise InputError(
+            f"{flag('levels')} must list two or more values from the lowest up, such as "
+            f"['none', 'mild', 'severe'], or none,mild,severe in a shell; not {levels!r}."
+        )
+    return values
 
 
 def _plain(value: Any) -> Any:

@@ -8,23 +8,36 @@ from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.cohort import ONE_ARMED, Cohort
 from jaxpn._cohort.request import MOST_FOLDS
 from jaxpn._errors import InputError
+from jaxpn._runtime import hosts
 from jaxpn._table.spelling import flag, listing, quote
+
+_UNTIMED_ROWS = 10  # so many without the event do not all lack a time by chance
 
 
 class Unanswerable(InputError):
     """These rows are too few for the question. A subgroup in this state is left out, with a warning."""
 
 
-def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) -> None:
+def require_times(cohort: Cohort, untimed: int, timed: int) -> None:
+    """Refuse times that are recorded only for events, given the rows without one that lack and have them."""
+    if cohort.group is None and untimed >= _UNTIMED_ROWS and not timed:
+        raise InputError(
+            f"Column {quote(cohort.columns.time)} is missing in every row without the event. Give those rows "
+            "the time up to which they were followed; or if all were followed up to the horizon and no "
+            f"further, leave out {flag('time')}."
+        )
+
+
+def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, np.ndarray]) -> None:
+    """Refuse rows that cannot answer the question. `dropped` counts controls, the treated and the rest."""
     arms, estimand = (cohort.arm.zero, cohort.arm.one), cohort.estimand
-    left_out = (
-        f" Rows left out: {listing(f'{rows:,} ({reason})' for reason, rows in dropped.items())}."
-        * bool(dropped)
-    )
+    reasons = listing(f"{rows.sum():,} ({reason})" for reason, rows in dropped.items())
+    left_out = f" Rows left out: {reasons}." if dropped else ""
     if ONE_ARMED in dropped and not counts.any():
         raise Unanswerable(
             f"No stratum of {listing(map(quote, cohort.columns.strata))} holds both arms, so nothing can be "
-            f"compared. Name coarser strata; or, if whole groups were randomized, use {flag('cluster')}."
+            f"compared. If whole groups were randomized, name them in {flag('cluster')} instead. Strata may "
+            "be merged only if they were randomized at the same rate."
         )
     if not counts.any() and {"missing treatment", "missing outcome"} <= set(dropped):
         raise Unanswerable(
@@ -32,6 +45,12 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) ->
             f"{left_out} If they stand on separate rows for each person, join them into one."
         )
     for x, role in enumerate(("control", "treated")):
+        if not counts[x].any() and dropped.get("missing arm received", np.zeros(3))[x]:
+            raise Unanswerable(
+                f"Column {quote(cohort.columns.received)} is missing in every row with {arms[x]}. If a blank "
+                "means that they did not get the exposure, fill the blanks with 0, or with the control arm's "
+                "value. It must say what each person got, in both arms."
+            )
         if counts[x, cohort.cells.grade < cohort.cells.grades].sum() == 0:
             raise Unanswerable(
                 f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
@@ -39,6 +58,7 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) ->
             )
     _require_follow_up(cohort, arms)
     if not estimand.has_cases(counts):
+        _require_event_by_horizon(cohort, arms)
         people = estimand.people.format(treated=arms[1], control=arms[0], event=cohort.event_words)
         only_ticked = "missing outcome" in dropped and not counts[:, 0].any()
         blanks = ' If a blank outcome means no event, use missing="no-event".' * only_ticked
@@ -46,6 +66,27 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, int]) ->
             f"There are no {estimand.cases}: {estimand.name} is a share of {people}, and no row is one of "
             f"them. {cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
             f"{flag('event')}, or choose another measure."
+        )
+
+
+def _require_event_by_horizon(cohort: Cohort, arms: tuple[str, str]) -> None:
+    """Refuse a horizon that comes before the first event in the arm that the measure is about."""
+    scale, arm = cohort.survey.time_scale, cohort.estimand.arm
+    if scale is None or arm is None or cohort.group is not None:
+        return
+
+    def first_event() -> float:
+        first = np.inf
+        for (table, _), _ in cohort.survey.scope.chunks(cohort.columns.names(covariates=False)):
+            has_event = (cohort.arm.apply(table) == arm) & (cohort.event.apply(table) == 1)
+            first = np.nanmin(scale.read(table)[has_event], initial=first)
+        return float(first)
+
+    if scale.end < (first := min(hosts.gather(first_event))) < np.inf:
+        when = f"on {scale.unit} {first:g}" if scale.unit else f"at {scale.column} = {first:g}"
+        raise Unanswerable(
+            f"There are no {cohort.estimand.cases} {scale.words}: with {arms[arm]}, the first event is "
+            f"{when}. Give no {flag('horizon')} before that."
         )
 
 
@@ -71,13 +112,14 @@ def require_split(cohort: Cohort, census: Any, folds: int, needed: bool) -> None
         if needed and clusters < folds:
             raise Unanswerable(
                 f"{name} has {clusters} clusters, fewer than the {folds} folds, and a cluster stays whole "
-                f"within a fold. Lower {flag('folds')}, or name a finer cluster."
+                f"within a fold. Lower {flag('folds')}, or leave out the covariates."
             )
         for bit, arm in ((1, cohort.arm.zero), (2, cohort.arm.one)):
             if np.count_nonzero(census.cluster_arms & bit) < 2:
                 raise Unanswerable(
                     f"All rows with {arm} lie in one cluster of {name}, so the variation between clusters "
-                    "cannot be measured. Each arm needs at least two; name a finer cluster."
+                    "cannot be measured. Each arm needs at least two. A finer cluster will do only if the "
+                    "exposure was assigned to those one by one."
                 )
     smaller = int(census.counts.sum(1).min())
     if needed and census.fold_keys is None and folds > smaller:
@@ -107,7 +149,7 @@ def require_confounders(cohort: Cohort, encoder: Encoder) -> None:
     if encoder.lost:
         raise Unanswerable(
             f"The categories of {quote(encoder.lost[0])} are all too rare to adjust for, so their "
-            "confounding would remain. Group them into larger ones."
+            "confounding would remain. Group those that are alike in both exposure and risk."
         )
     if not encoder.width and cohort.group is None:  # a subgroup may be one stratum
         raise InputError('propensity="estimate" has nothing to adjust for: every covariate is constant.')

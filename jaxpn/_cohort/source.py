@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import xxhash
 
+from jaxpn._coding.time_units import find_unit_column
 from jaxpn._cohort.request import Request, is_array, is_name_pair
 from jaxpn._errors import InputError
 from jaxpn._files.parquet import parquet_files, parquet_rows
@@ -18,12 +20,19 @@ from jaxpn._files.stream import Stream, Use
 from jaxpn._files.text_stream import stream_or_read
 from jaxpn._runtime import hosts
 from jaxpn._table.asking import Ask, missing_codes
-from jaxpn._table.spelling import quote
+from jaxpn._table.spelling import flag, quote
 from jaxpn._table.table import Table
 
 STREAM_FROM_CELLS = 2**25  # rows x columns in use
 CHUNK_CELLS = 2**24
 CHUNK_ROWS = 2**20
+_ONE_COLUMN = {
+    "cluster": "If clusters are numbered anew within each stratum or site, join the columns into one label.",
+    "time": (
+        "Start-stop rows and delayed entry are not supported. If everyone is followed from time 0, keep each "
+        "person's last row, and name the column of its end."
+    ),
+}
 
 
 class Columns(NamedTuple):
@@ -40,6 +49,7 @@ class Columns(NamedTuple):
     treated_risk: str | None
     time: str | None
     received: str | None
+    time_unit: str | None  # named as if it held the unit of `time`
     outcomes: tuple[str, ...]  # the `outcome`, and any others of a question
     by: tuple[str, ...]
     strata: tuple[str, ...]
@@ -120,6 +130,8 @@ class Source:
         self.table = table.declaring(request.na, request.as_written)
         self.paths = tuple(path.absolute() for path in (self.stream.paths if self.stream else table._paths))
         roles = _roles(request)
+        for role, value in roles.items():
+            _refuse_several_columns(role, value, self.table)
         if arrays := {f"({role})": value for role, value in roles.items() if is_array(value)}:
             if self.streamed:
                 raise InputError(
@@ -133,15 +145,18 @@ class Source:
         outcomes = tuple(
             map(resolve, request.outcome if isinstance(request.outcome, tuple) else [request.outcome])
         )
+        named = {role: None if name is None else resolve(name) for role, name in roles.items()}
+        treatment = resolve(request.treatment)
         self.columns = Columns(
-            treatment=resolve(request.treatment),
+            treatment=treatment,
+            time_unit=_unit_column(self.table, named["time"], taken={treatment, *outcomes, *named.values()}),
             outcome=outcomes[0],
             outcomes=outcomes,
             by=tuple(dict.fromkeys(map(resolve, request.by_names or [by] * (by is not None)))),
             where=tuple(map(resolve, request.where or ())),
             strata=tuple(map(resolve, request.strata_names or [strata] * (strata is not None))),
             covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
-            **{role: None if name is None else resolve(name) for role, name in roles.items()},
+            **named,
         )
         _refuse_double_roles(self.columns)
         if not self.streamed and self.table.n == 0:
@@ -207,6 +222,23 @@ def _roles(request: Request) -> dict[str, Any]:
         "time": request.time,
         "received": request.received,
     }
+
+
+def _unit_column(table: Table, time: str | None, taken: set[str | None]) -> str | None:
+    """Return the column that may hold the unit of the times, if there is one that can be read."""
+    name = time and find_unit_column(time, (name for name in table.names if name not in taken))
+    with suppress(InputError):
+        if name and table.column(name).kind != "date":
+            return name
+    return None
+
+
+def _refuse_several_columns(role: str, value: Any, table: Table) -> None:
+    are_names = isinstance(value, list | tuple) and 0 < len(value) != table.n
+    if not (are_names and all(isinstance(name, str) and table.has(name) for name in value)):
+        return
+    remedy = _ONE_COLUMN.get(role, "Name one.") if len(value) > 1 else "Give its name without a list."
+    raise InputError(f"{flag(role)} takes one column, not {list(value)!r}. {remedy}")
 
 
 def _risk_columns(predictions: Any) -> tuple[np.ndarray, np.ndarray]:

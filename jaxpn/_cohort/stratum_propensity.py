@@ -19,13 +19,13 @@ _CRITICAL_Z = 4.0
 class UnitSums(NamedTuple):
     """Sums over the randomized units, as (arm, stratum) arrays."""
 
-    count: np.ndarray
+    number: np.ndarray
     mass: np.ndarray
     squares: np.ndarray  # of the units' masses
 
     def with_exposed_scaled(self, factor: float) -> "UnitSums":
         scale = np.array([[1.0], [factor]])
-        return UnitSums(self.count, self.mass * scale, self.squares * scale**2)
+        return UnitSums(self.number, self.mass * scale, self.squares * scale**2)
 
 
 class StratumPropensities(NamedTuple):
@@ -37,12 +37,12 @@ class StratumPropensities(NamedTuple):
 def stratum_propensities(units: UnitSums) -> StratumPropensities:
     """Return each stratum's exposed share of the mass, or of the units where the first would be biased."""
     by_mass = units.mass[1] / units.mass.sum(0)
-    has_both_arms = (units.count > 0).all(0)
+    has_both_arms = (units.number > 0).all(0)
     units = UnitSums(*(sums[:, has_both_arms] for sums in units))
     if not has_both_arms.any() or _ratio_bias(units, _variance(units)) <= _NEGLIGIBLE_BIAS:
         return StratumPropensities(by_mass)
 
-    unit_odds = units.count[1] / units.count[0]
+    unit_odds = units.number[1] / units.number[0]
     mass_ratio = units.mass[1].sum() / (unit_odds @ units.mass[0])
     if _arms_differ_in_mass(units.with_exposed_scaled(1 / mass_ratio)):
         is_biased = _ratio_bias(units, _variance_within_arms(units)) > 4 * _NEGLIGIBLE_BIAS
@@ -61,7 +61,7 @@ def _variance(units: UnitSums) -> np.ndarray:
 
 
 def _variance_within_arms(units: UnitSums) -> np.ndarray:
-    return _deviations(*units).sum(0) / np.maximum(units.count.sum(0) - 2, 1)
+    return _deviations(*units).sum(0) / np.maximum(units.number.sum(0) - 2, 1)
 
 
 def _deviations(count: np.ndarray, mass: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -77,8 +77,8 @@ def _ratio_bias(units: UnitSums, variance: np.ndarray) -> float:
     the standard deviation of the units' risks, and n the units in the smaller arm. The standard error is
     about σ √((1 + CV²) / N), for N such units in all strata.
     """
-    smaller_arm, mass = units.count.min(0), units.mass.sum(0)
-    mean_square = (mass / units.count.sum(0)) ** 2 + variance
+    smaller_arm, mass = units.number.min(0), units.mass.sum(0)
+    mean_square = (mass / units.number.sum(0)) ** 2 + variance
     bias = np.average(np.sqrt(variance / mean_square) / smaller_arm, weights=mass)
     return float(bias * np.sqrt(smaller_arm.sum()))
 
@@ -89,8 +89,8 @@ def _arms_differ_in_mass(units: UnitSums) -> bool:
     Over the permutations of a stratum, the difference D of the two means has variance V = S² (1/n₀ + 1/n₁).
     So Σ (D² - V) has mean 0, and a variance of about 2 Σ V². Masses are taken relative to the stratum's mean.
     """
-    mean = units.mass.sum(0) / units.count.sum(0)
-    difference = np.diff(units.mass / units.count, axis=0)[0] / mean
-    variance = _variance(units) * (1 / units.count).sum(0) / mean**2
+    mean = units.mass.sum(0) / units.number.sum(0)
+    difference = np.diff(units.mass / units.number, axis=0)[0] / mean
+    variance = _variance(units) * (1 / units.number).sum(0) / mean**2
     excess = np.minimum(difference**2, _LARGEST_SQUARED_Z * variance) - variance
     return bool(excess.sum() > _CRITICAL_Z * np.sqrt(2 * variance @ variance))

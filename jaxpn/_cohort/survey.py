@@ -3,17 +3,24 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from jaxpn._coding.coding import Coding, arm_coding, condition_coding, event_coding
+import numpy as np
+
+from jaxpn._coding.coding import OTHER, Coding, arm_coding, condition_coding, event_coding
 from jaxpn._coding.counts import ValueCounts, count_values, merge_counts
+from jaxpn._coding.levels import with_levels, with_listed
 from jaxpn._coding.merges import AS_CODES, Spellings
 from jaxpn._coding.receipt import receipt_coding
 from jaxpn._coding.spans import span, split_sign
+from jaxpn._cohort.horizon import Horizon
 from jaxpn._cohort.outcome import Outcome, code_outcome
 from jaxpn._cohort.request import Request
 from jaxpn._cohort.scope import MOST_PEOPLE, Scope
 from jaxpn._cohort.source import Source
 from jaxpn._cohort.subgroups import Levels, Subgroups
+from jaxpn._cohort.time_scale import TimeScale
 from jaxpn._errors import InputError
+from jaxpn._estimands.cells import MOST_GRADES
+from jaxpn._estimands.estimand import Estimand
 from jaxpn._runtime import hosts
 from jaxpn._table.asking import missing_codes
 from jaxpn._table.spelling import as_list, flag, listing, quote
@@ -28,6 +35,7 @@ class Survey(NamedTuple):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     titles: dict[str, str]  # the columns' own labels
+    time_scale: TimeScale | None
 
 
 class _Seen(NamedTuple):
@@ -84,14 +92,23 @@ def take_survey(source: Source, request: Request) -> Survey:
     )
     groupings = [*columns.by, *columns.strata, *filter(None, (columns.cluster, columns.folds))]
     labelled = [name for name in dict.fromkeys([*groupings, *categorical]) if source.may_be_text(name)]
-    seen = _look(scope, roles, [*roles, *labelled], columns.by)
+    unit_columns = list(filter(None, [columns.time_unit]))
+    seen = _look(scope, [*roles, *unit_columns], [*roles, *labelled], columns.by)
     _require_people(scope, seen.counts[columns.treatment])
     arm = coding(scope, seen, columns.treatment, arm_coding, request.treated, request.control)
+
+    def event_of(name: str, counts: ValueCounts) -> Coding:
+        return coding(scope, seen._replace(counts={name: counts}), name, event_coding, request.event)
+
     counts = {name: seen.counts[name] for name in columns.outcomes}
-    outcome = code_outcome(
-        request, counts, lambda name: coding(scope, seen, name, event_coding, request.event)
-    )
-    receipt = receipt_coding(name, seen.counts[name], arm) if (name := columns.received) else None
+    outcome = code_outcome(request, _with_possible_values(scope, request, counts), event_of)
+    receipt = None
+    if name := columns.received:
+        receipt = receipt_coding(name, _in_compared_arms(scope, arm, name, seen.counts[name]), arm)
+    time_scale = None
+    if columns.time is not None:
+        units = {name: seen.counts[name] for name in unit_columns}
+        time_scale = TimeScale.of(source.table, columns.time, Horizon.of(request.horizon), units)
 
     levels = seen.levels
     for name in labelled:
@@ -114,8 +131,50 @@ def take_survey(source: Source, request: Request) -> Survey:
     titles |= {name: source.table.column(name).title for name in (*columns.by, *filter(None, [columns.time]))}
     subgroups = Subgroups(levels) if levels else None
     return Survey(
-        scope, arm, outcome, receipt, subgroups, tuple(dict.fromkeys(warnings)), tuple(notes), titles
+        scope,
+        arm,
+        outcome,
+        receipt,
+        subgroups,
+        tuple(dict.fromkeys(warnings)),
+        tuple(notes),
+        titles,
+        time_scale,
     )
+
+
+def _with_possible_values(
+    scope: Scope, request: Request, counts: dict[str, ValueCounts]
+) -> dict[str, ValueCounts]:
+    """Return the outcomes' counts, with the values that are declared or are listed with a frequency of 0."""
+    source, levels = scope.source, request.levels
+    if isinstance(levels, list):
+        levels = {source.columns.outcome: levels}
+    declared = {source.table.resolve(name): values for name, values in (levels or {}).items()}
+    if others := [name for name in declared if name not in counts]:
+        raise InputError(f"levels= is for the outcome, but names {quote(others[0])}. Leave that column out.")
+    if source.columns.frequency and not isinstance(request.measure, Estimand):
+        every_row = Scope(source, scope.conditions, counted=False)
+        listed = _look(every_row, [name for name in counts if name not in declared]).counts
+        counts = with_listed(counts, listed, MOST_GRADES)
+    return counts | {name: with_levels(name, counts[name], values) for name, values in declared.items()}
+
+
+def _in_compared_arms(scope: Scope, arm: Coding, name: str, counts: ValueCounts) -> ValueCounts:
+    """Return a column's counts without the rows of any other arm, given those of all rows."""
+    if arm.zeros is None or (arm.observed.counts["complete"] and not arm.counted(OTHER)):
+        return counts
+
+    def count() -> list[ValueCounts]:
+        parts = []
+        for (table, frequency), _ in scope.chunks([arm.name, name]):
+            rows = np.flatnonzero(arm.attempt(table) >= 0)
+            parts.append(
+                count_values(table.narrowed(rows), name, None if frequency is None else frequency[rows])
+            )
+        return parts
+
+    return merge_counts(part for parts in hosts.gather(count) for part in parts)
 
 
 def _look(

@@ -22,6 +22,7 @@ class Tally:
             "counts": np.zeros(shape, np.int64),
             "filled": np.zeros(2, np.int64),
             "unknown": np.zeros(2, np.int64),
+            "non_events": np.zeros(2, np.int64),
             "sizes": np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
             "mass": np.zeros(shape),
             "norms": np.zeros(shape),  # the weights' squares might overflow
@@ -33,6 +34,7 @@ class Tally:
 
     def add(self, batch: Batch) -> None:
         self._dropped += batch.dropped
+        self._sums["non_events"] += batch.non_events
         self._groups.update(batch.people_by_group())
         refuse_many(self._by, len(self._groups))
         if len(batch.x):

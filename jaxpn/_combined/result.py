@@ -15,12 +15,13 @@ from jaxpn._runtime.atomic import write_atomically
 from jaxpn._version import __version__
 
 ASSUMPTIONS = (
-    "The experiment was randomized, and everyone in it received the treatment assigned.",
-    "Both studies are drawn from the same population, independently, with the same exposure and outcome.",
-    "The observational table is one random sample, so its totals estimate how common the exposure is. "
-    "A case-control study, or groups whose sizes were set by design, will not do.",
-    "Choosing the exposure and being assigned to it have the same effect, and one person's exposure does "
-    "not affect another's outcome.",
+    "It is assumed that the experiment was randomized, and everyone in it received the treatment assigned.",
+    "It is assumed that both studies are drawn from the same population, independently, with the same "
+    "exposure and outcome.",
+    "It is assumed that the observational table is one random sample, so its totals estimate how common the "
+    "exposure is. A case-control study, or groups whose sizes were set by design, will not do.",
+    "It is assumed that choosing the exposure and being assigned to it have the same effect, and one "
+    "person's exposure does not affect another's outcome.",
     "The observational study may be confounded, and the exposure may help some people and harm others.",
 )
 

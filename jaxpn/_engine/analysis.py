@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpn._checks import diagnostics, pulls
+from jaxpn._checks import cluster_sizes, diagnostics, pulls
 from jaxpn._checks.evidence import Watch, of_scores
 from jaxpn._checks.record import Run
 from jaxpn._checks.review import Review, review
@@ -59,9 +59,9 @@ class Job:
     analysis: Analysis
     scorer: Scorer
 
-    def __init__(self, cohort: Cohort, among: int | None = None) -> None:
-        """A subgroup is `among` so many rows."""
-        self.cohort, self._among, self.tally = cohort, among, Tally(cohort)
+    def __init__(self, cohort: Cohort, among: int | None = None, whole: Watch | None = None) -> None:
+        """A subgroup is `among` so many rows, over which the `whole` cohort's checks watch."""
+        self.cohort, self._among, self._whole, self.tally = cohort, among, whole, Tally(cohort)
         self.subgroups: list[Job] = []
         self.failure: Unanswerable | None = None
         self._plain: PlainEvidence | None = None
@@ -71,13 +71,14 @@ class Job:
         cohort = self.cohort
         self.census = census = take_census(cohort, self.tally)
         share = census.rows / (self._among or census.rows)
-        self._watch, self._sampler = Watch(cohort, census), Sampler(cohort, census, share)
+        self._watch, self._sampler = Watch(cohort, census, self._whole), Sampler(cohort, census, share)
         if cohort.request.method == "exact":
             self._plain = PlainEvidence(cohort, census)
             repeats = range((cohort.request.repeats or 1) if cohort.columns.covariates else 0)
             self._bettors = [Bettor(cohort, census, self._sampler.size, repeat) for repeat in repeats]
         self.subgroups = [
-            Job(Cohort(cohort.survey, cohort.request, number), census.rows) for number in census.groups
+            Job(Cohort(cohort.survey, cohort.request, number), census.rows, self._watch)
+            for number in census.groups
         ]
 
     def read(self, batch: Batch) -> None:
@@ -129,6 +130,7 @@ class Job:
             seldom_seen=float(seldom_seen),
             follow_up=cohort.follow_up and cohort.follow_up.open_ended,
             effective_clusters=effective_clusters,
+            size_skewness=None if clusters is None else cluster_sizes.skewness_of_totals(merged.mass),
             intervals=_disjoint_intervals(found, programs.inferring("score", runner.pieces), request.level),
             evidence=self._evidence + of_scores(cohort, census, sample.encoder, inspected, runner.arms),
             tally=diagnostics.deferred(inspected, census, clip),

@@ -79,6 +79,23 @@ def _unknown(answer: Answer) -> str:
     return "censored before the horizon" + " or with no outcome" * keeps_missing
 
 
+def _time(scale: dict[str, Any]) -> str:
+    """Return a sentence on the column of times, its unit, and the horizon in that unit."""
+    column, unit = scale["column"], scale["unit"]
+    if unit is None:
+        return f"Time: {column}."
+    how = {
+        "type": f"a duration, in {unit}s",
+        "unit column": f"in {unit}s by {scale['unit_column']}",
+        "name": f"assumed to be in {unit}s, from its name or label",
+        "horizon": f"assumed to be in {unit}s, because the horizon is",
+    }[scale["unit_from"]]
+    if scale["horizon_unit"] == unit:
+        return f"Time: {column}, {how}."
+    verb = "is" if scale["horizon_unit"] else "was taken to be"
+    return f"Time: {column}, {how}. The horizon {verb} {unit} {scale['horizon']:.12g}."
+
+
 def _of_outcome(answer: Answer) -> Iterator[str]:
     found = answer.diagnostics
     values, unknown, events = found["values"], found["rows"]["unknown_outcome"], found["events"]
@@ -92,7 +109,7 @@ def _of_outcome(answer: Answer) -> Iterator[str]:
         yield f"{title}: {'; '.join(values['grades'])}."
     else:
         other = "Censored" if values["horizon"] else "Non-event"
-        time = f" Time: {answer.settings['time']}." if values["horizon"] else ""
+        time = f" {_time(values['time'])}" if values["horizon"] else ""
         yield f"Event: {_values(answer, 'event')}. {other}: {_values(answer, 'non_event')}.{time}"
     if any(unknown.values()):
         told = [f"Kept, though {_unknown(answer)}: {_by_arm(unknown)}."]

@@ -2,6 +2,7 @@
 
 from jaxpn._report import hidden_bias, published
 from jaxpn._report.account import filled
+from jaxpn._report.assumptions import obstacle_to_theorem
 from jaxpn._report.phrases import confidence
 from jaxpn._report.records import Answer
 
@@ -94,4 +95,6 @@ def _interval(answer: Answer) -> str:
         kind = "inverts a score test" if answer.method == "score" else "is a Wald interval"
         return f"{kind}, with the critical value of Imbens and Manski (2004)"
     test = _EXACT_TESTS[answer.exact_test].format(seed=answer.settings.get("seed"))
+    if obstacle_to_theorem(answer):
+        return f"has half of the error rate at each end, and inverts {test}"
     return f"holds at every sample size. Each end has half of the error rate, and inverts {test}"

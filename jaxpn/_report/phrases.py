@@ -17,6 +17,11 @@ def _is_control(character: str) -> bool:
     return reorders or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
 
 
+def assumed(clause: str) -> str:
+    """Return a sentence that nobody could take for a finding, even where it is quoted alone."""
+    return f"It is assumed that {clause}."
+
+
 def percent(share: float) -> str:
     """One decimal, or as many more as it takes not to round to none, half or all."""
     digits = next((d for d in range(1, 7) if round(100 * share, d) not in (0, 50, 100)), 0)

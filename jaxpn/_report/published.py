@@ -1,7 +1,7 @@
 """What an answer from a published ratio rests on."""
 
 from jaxpn._report import hidden_bias
-from jaxpn._report.phrases import confidence
+from jaxpn._report.phrases import assumed, confidence
 from jaxpn._report.records import Answer
 
 _CONVERSIONS = {
@@ -28,28 +28,27 @@ def assumptions(answer: Answer) -> list[str]:
     told = [
         "The bounds are for a group: people like those in the study, at its dose. They apply to one person "
         "only as a member of that group.",
-        "The published interval is right, and the study has no bias from how people were chosen or measured.",
+        assumed(
+            "the published interval is right, and the study has no bias from how people were chosen or "
+            "measured"
+        ),
     ]
     if baseline is None:
         told.append("With no baseline risk, the bounds hold whatever it is.")
     else:
-        known = (
-            "lies in the given range"
-            if isinstance(baseline, list)
-            else "is known exactly; a range allows for doubt"
-        )
-        told.append(
-            f"The baseline is the risk that these people would have without the exposure, and {known}."
-        )
+        is_range = isinstance(baseline, list)
+        known = "lies in the given range" if is_range else "is known exactly; a range allows for doubt"
+        risk = "the risk that these people would have without the exposure"
+        told.append(assumed(f"the baseline is {risk}, and {known}"))
     if kind != "risk":
         told.append(
-            "If the ratio was adjusted for covariates, the baseline is that of people who share them, and "
-            "the ratio holds for those people."
+            "If the ratio was adjusted for covariates, it is assumed that the baseline is that of people who "
+            "share them, and that the ratio holds for those people."
         )
     if kind in ("hazard", "rate"):
         told.append(
             f"A {kind} ratio answers whether the event would have come by then, not whether it came sooner. "
-            "It is constant over the baseline's period, in which nothing else rules the event out."
+            + assumed("it is constant over the baseline's period, in which nothing else rules the event out")
         )
     return told
 

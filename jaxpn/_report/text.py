@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxpn._report import account, hidden_bias, words
+from jaxpn._report.assumptions import assumptions
 from jaxpn._report.phrases import confidence, printable
 from jaxpn._report.records import Answer, Curve
 
@@ -47,7 +48,7 @@ def describe(answer: Answer, warnings: bool = True) -> str:
         *map(columns, words.tables(answer)),
         warnings=answer.warnings if warnings else (),
         notes=notes(answer),
-        assumptions=words.assumptions(answer),
+        assumptions=assumptions(answer),
     )
 
 
@@ -100,5 +101,5 @@ def describe_all(answers: Mapping[str, Answer], warnings: bool = True) -> str:
             f"{label}: {text}" for label, answer in answers.items() for text in answer.warnings if warnings
         ],
         notes=[note for answer in each for note in notes(answer)],
-        assumptions=[text for answer in each for text in words.assumptions(answer)],
+        assumptions=[text for answer in each for text in assumptions(answer)],
     )

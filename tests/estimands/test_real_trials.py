@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import polars as pl
 import pytest
-from plain import QUICK, exact_logistic, numbers, take, trial
+from plain import QUICK, exact_logistic, numbers, said, take, trial
 from scipy.special import expit
 from statsmodels.duration.survfunc import SurvfuncRight
 
@@ -19,10 +19,6 @@ TIMED = ARMS | {"time": "days", "horizon": 730}
 STROKE = {"x": [1, 1, 1, 0, 0, 0], "y": [1, 0, None] * 2, "n": [6125, 3521, 69, 6000, 3639, 81]}
 CELLS = {"x": [0] * 4 + [1] * 4, "d": [0, 0, 1, 1] * 2, "y": [0, 1] * 4}
 LIPID = CELLS | {"n": [158, 14, 0, 0, 52, 12, 23, 78]}
-
-
-def said(result):
-    return " ".join(str(result).split())
 
 
 def with_losses(n, seed=0):
@@ -166,6 +162,20 @@ def test_censoring_by_a_covariate_is_weighted_away(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "CHUNK_ROWS", 3000)
     pl.DataFrame(data).write_parquet(tmp_path / "trial.parquet")
     np.testing.assert_allclose(numbers(jaxpn.estimate(tmp_path, **options)), numbers(result), atol=1e-6)
+
+
+def test_censoring_whose_timing_follows_a_covariate_is_weighted_away():
+    """The frail leave early and the others late. One shape for all would put the bound near 0.56."""
+    rng, n = np.random.default_rng(0), 8000
+    x, frail = rng.integers(0, 2, (2, n))
+    event = np.where(rng.random(n) < np.where(frail, 0.4, 0.1) * (1 + x), 730 * rng.random(n), 2000)
+    end = 730 * np.where(rng.random(n) < np.where(x, 0.05, 0.5), 0.3 * rng.random(n) + 0.7 * (1 - frail), 1)
+    data = {"x": x, "v1": frail, "v2": rng.random(n), "y": event <= end, "days": np.minimum(event, end)}
+    result = jaxpn.estimate(data, **QUICK | TIMED, missing="weight")
+    for arm, name in enumerate(("control_risk", "treated_risk")):
+        groups = (take(data, (x == arm) & (frail == level)) for level in (0, 1))
+        risks = [1 - SurvfuncRight(group["days"], group["y"]).surv_prob[-1] for group in groups]
+        assert result.effects[name] == pytest.approx(np.bincount(frail) @ risks / n, abs=0.005)
 
 
 def test_bounding_takes_the_censored_as_unknown():
