@@ -1,6 +1,6 @@
 """Compiled programs on disk. A hit skips tracing too, which JAX's own cache cannot.
 
-An entry is a checksum and a pickle. Any entry that cannot be read or written is simply compiled again.
+An entry is a checksum and a pickle. Any entry that cannot be read, loaded or run is compiled again.
 """
 
 import os
@@ -33,6 +33,7 @@ def cache_folder() -> Path | None:
         return None
     try:
         folder = Path(named or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpn")
+        folder = folder.expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return folder if _is_private(folder.stat()) else None
     except (OSError, RuntimeError):
@@ -60,7 +61,7 @@ class Entry(NamedTuple):
     def read(self) -> Stored | None:
         with suppress(Exception):
             content = self.path.read_bytes()
-            if content[:16] == _checksum(self.path, content[16:]):
+            if _is_private(self.path.stat()) and content[:16] == _checksum(self.path, content[16:]):
                 with suppress(OSError):
                     self.path.touch()
                 if b"lapack_" in content:
@@ -71,10 +72,14 @@ class Entry(NamedTuple):
     def save(self, executable: Any, outputs: Any) -> None:
         with suppress(Exception):
             content = pickle.dumps(Stored(serialize_executable.serialize(executable), outputs))
-            write_atomically(self.path, _checksum(self.path, content) + content)
+            write_atomically(self.path, _checksum(self.path, content) + content, private=True)
             entries = sorted(self.path.parent.glob("*.program"), key=lambda entry: -entry.stat().st_mtime)
             for entry in entries[_MOST_ENTRIES:]:
                 entry.unlink()
+
+    def drop(self) -> None:
+        with suppress(OSError):
+            self.path.unlink()
 
 
 def entry_for(key: Hashable) -> Entry | None:

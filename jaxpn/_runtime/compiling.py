@@ -2,26 +2,31 @@
 
 import gc
 import math
+import secrets
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from threading import Lock, Thread
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.extend.backend import register_backend_cache
 
-from jaxpn._runtime.cache import entry_for
+from jaxpn._runtime.cache import Entry, entry_for
 from jaxpn._runtime.settings import default_device, host_device, on_cpu, running
 
 _FEW_CELLS = 2**16
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
 
 
-class _Entry(NamedTuple):
+@dataclass
+class _Entry:
     executable: Future[Any]
     outputs: Any  # their shapes and types
+    loaded_from: Entry | None = None
+    has_run: bool = False
 
 
 class Program:
@@ -44,32 +49,48 @@ class Program:
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         with running(host_device() if self.on_host else None):
-            return self._entry(arrays, static).executable.result()(*arrays)
+            entry = self._entry(arrays, static)
+            executable = entry.executable.result()
+            if entry.loaded_from is None:
+                return executable(*arrays)
+            try:
+                outputs = executable(*arrays)
+                if not entry.has_run:  # dispatch is asynchronous, so a fault shows only on waiting
+                    jax.block_until_ready(outputs)
+                    entry.has_run = True
+            except Exception:
+                # If the stored program was not at fault, the new one raises the same error.
+                entry.loaded_from.drop()
+                return self._entry(arrays, static, failed=entry).executable.result()(*arrays)
+            return outputs
 
     def ahead(self, *shapes: Any, **static: Any) -> Any:
         """Start to compile for arrays of these shapes and types, and return those of the outputs."""
         with running(host_device() if self.on_host else None):
             return self._entry(shapes, static).outputs
 
-    def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
+    def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any], failed: _Entry | None = None) -> _Entry:
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple(map(_type_of, leaves))
         key = self.function.__name__, tuple(static.items()), tree, types, default_device(), on_cpu()
         with self._lock:
             entry = self._entries.pop(key, None)
-            if entry is None or (entry.executable.done() and entry.executable.exception()):
-                entry = self._start(key, arrays, static)
+            if entry is None or entry is failed or (entry.executable.done() and entry.executable.exception()):
+                entry = self._start(key, arrays, static, may_load=failed is None)
             self._entries[key] = entry  # last, as the most recently used
             if len(self._entries) > _MOST_EXECUTABLES:
                 del self._entries[next(iter(self._entries))]
         return entry
 
-    def _start(self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any]) -> _Entry:
+    def _start(
+        self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any], may_load: bool
+    ) -> _Entry:
         on_disk, device = entry_for(key), default_device()
 
         def compiler() -> tuple[Callable[[], Any], Any]:
             with running(device), _collector_paused():
-                lowered = jax.jit(partial(self.function, **static)).lower(*arrays)
+                function = partial(self.function, **static)
+                lowered = jax.jit(function if on_disk is None else _newly_named(function)).lower(*arrays)
                 cells = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(lowered.args_info))
                 options, outputs = (
                     _options(self.effort if cells <= _FEW_CELLS else 2),
@@ -84,10 +105,25 @@ class Program:
 
             return finish, outputs
 
-        if stored := on_disk and on_disk.read():
-            return _Entry(_in_background(lambda: stored.load(device) or compiler()[0]()), stored.outputs)
+        if may_load and on_disk and (stored := on_disk.read()):
+            loading = _in_background(lambda: stored.load(device) or compiler()[0]())
+            return _Entry(loading, stored.outputs, loaded_from=on_disk)
         finish, outputs = compiler()
         return _Entry(_in_background(finish), outputs)
+
+
+def _newly_named(function: partial[Any]) -> Callable[..., Any]:
+    """Return the function under a name that JAX's own compilation cache cannot hold.
+
+    An executable that was loaded from that cache is serialized without its machine code, so it could
+    not be stored in ours.
+    """
+
+    def renamed(*arrays: Any) -> Any:
+        return function(*arrays)
+
+    renamed.__name__ = f"{function.func.__name__}_{secrets.token_hex(4)}"
+    return renamed
 
 
 def _in_background(work: Callable[[], Any]) -> Future[Any]:
@@ -108,7 +144,8 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
 def _collector_paused() -> Iterator[None]:
     """Tracing makes so many objects that it sets off full collections, which scan every loaded module."""
     was_enabled = gc.isenabled()
-    gc.disable()
+    if was_enabled:  # otherwise another thread may be about to enable it
+        gc.disable()
     try:
         yield
     finally:
