@@ -26,7 +26,7 @@ from jaxpn._options import check_choice, check_level, check_share, is_number
 from jaxpn._report import hidden_bias, text, tidy, words
 from jaxpn._report.records import Answer, Curve, Figures, Models, Wording, WorstCase, is_observational
 from jaxpn._runtime.atomic import write_atomically
-from jaxpn._runtime.settings import local_devices, running
+from jaxpn._runtime.settings import nearest_device, running
 from jaxpn._table.asking import Ask
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._choice import Stack
@@ -162,7 +162,7 @@ class Result:
 
     @property
     def _device(self) -> Any:
-        return local_devices(self._origin.settings.get("device"))[0]
+        return nearest_device(self._origin.settings.get("device"))
 
     @cached_property
     def no_covariates(self) -> "Result":

@@ -42,6 +42,11 @@ def is_worker() -> bool:
     return _CHANNELS in os.environ
 
 
+def answer_descriptor() -> int:
+    """Return the file descriptor for the answer. A worker's own standard output is the log."""
+    return int(os.environ[_CHANNELS].split(",")[0]) if is_worker() else sys.stdout.fileno()
+
+
 def supervise() -> int:
     """Run this same command as a worker, with the libraries' own output kept in a log."""
     channels = os.dup(1), os.dup(2), os.pipe()[0]  # the pipe closes when this process dies
@@ -65,10 +70,23 @@ def supervise() -> int:
 
 
 def _local_device_ids() -> list[int] | None:
-    """Empty, which means all, for a process alone on its host. Under a launcher JAX would give it one GPU."""
-    tasks, nodes = (os.environ.get(f"SLURM_{name}") for name in ("NTASKS", "STEP_NUM_NODES"))
-    is_alone = tasks == nodes if tasks else os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == "1"
-    return [] if is_alone and not os.environ.get("JAX_LOCAL_DEVICE_IDS") else None
+    """Return this process's GPUs, or None to leave them to JAX.
+
+    The list is empty, which means all, for a process alone on its host. JAX would give it only one.
+    """
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    # Under mpirun, Slurm's variables describe the allocation or Open MPI's daemons, and not this process.
+    if (local_rank := _from_open_mpi("LOCAL_RANK")) is not None:
+        return [] if _from_open_mpi("LOCAL_SIZE") == 1 else [local_rank]
+    tasks = os.environ.get("SLURM_NTASKS")
+    return [] if tasks and tasks == os.environ.get("SLURM_STEP_NUM_NODES") else None
+
+
+def _from_open_mpi(name: str) -> int | None:
+    """Return a number that mpirun gave this process. JAX reads these only up to Open MPI 4."""
+    value = os.environ.get(f"OMPI_COMM_WORLD_{name}", "")
+    return int(value) if value.isdecimal() else None
 
 
 @contextmanager
@@ -77,9 +95,9 @@ def joined(cluster: Cluster) -> Iterator[bool]:
     if not cluster.wanted:
         yield True
         return
-    out, errors, lifeline = map(int, os.environ[_CHANNELS].split(","))
+    _, errors, lifeline = map(int, os.environ[_CHANNELS].split(","))
     log = sys.stderr
-    sys.stdout, sys.stderr = (os.fdopen(own, "w", errors="backslashreplace") for own in (out, errors))
+    sys.stderr = os.fdopen(errors, "w", buffering=1, errors="backslashreplace")
     threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(1)), daemon=True).start()
     import jax
 
@@ -87,7 +105,9 @@ def joined(cluster: Cluster) -> Iterator[bool]:
     try:
         try:
             jax.distributed.initialize(
-                *cluster[:3],
+                cluster.coordinator,
+                _from_open_mpi("SIZE") if cluster.processes is None else cluster.processes,
+                _from_open_mpi("RANK") if cluster.process is None else cluster.process,
                 local_device_ids=_local_device_ids(),
                 initialization_timeout=cluster.timeout,
                 heartbeat_timeout_seconds=cluster.timeout,
@@ -96,7 +116,7 @@ def joined(cluster: Cluster) -> Iterator[bool]:
         except ValueError as error:
             raise InputError(
                 "--distributed found no cluster, such as a Slurm job. Give --coordinator, --num-processes "
-                "and --process-id."
+                "and --process-id. Under Open MPI 5, add only --coordinator, with the host of rank 0."
             ) from error
         yield jax.process_index() == 0
         jax.distributed.shutdown()

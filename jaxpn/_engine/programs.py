@@ -36,8 +36,9 @@ _of_sums = partial(_small, on_host=True)
 
 def row_mesh(devices: list[Any], rows: int, *, across_hosts: bool = False) -> Mesh | None:
     """A (hosts, rows) mesh, or None where one device does better."""
-    processes = range(jax.process_count()) if across_hosts else [jax.process_index()]
-    grid = [jax.local_devices(process, devices[0].platform) for process in processes]
+    grid = [devices]
+    if across_hosts:
+        grid = [jax.local_devices(process, devices[0].platform) for process in range(jax.process_count())]
     each = min(1 << min(map(len, grid)).bit_length() - 1, _MOST_SHARDS) if rows >= SHARD_FROM_ROWS else 1
     return Mesh(np.array([own[:each] for own in grid]), AXES) if each * len(grid) > 1 else None
 

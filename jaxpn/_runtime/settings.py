@@ -24,6 +24,7 @@ class Debugging(NamedTuple):
 
 
 _asked: ContextVar[Debugging | None] = ContextVar("debugging")
+_users_default: ContextVar[Any] = ContextVar("default_device")
 _pretended: str | None = None
 # JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
 _SETTINGS = {
@@ -71,14 +72,39 @@ def running(device: Any = None) -> Iterator[None]:
         if not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         if device is not None:
+            stack.callback(_users_default.reset, _users_default.set(_users_default_device()))
             stack.enter_context(jax.default_device(device))
         yield
 
 
+def _users_default_device() -> Any:
+    """Return the user's `jax.default_device`: a device, a platform or None. `running` does not hide it."""
+    return _users_default.get(jax.default_device.value)
+
+
 def local_devices(device: str | None) -> list[Any]:
-    """This host's devices of one kind: by default, of JAX's preferred kind."""
+    """Return the devices that a run may use on this host.
+
+    They are all those of one kind, unless the user's `jax.default_device` picks one of them.
+    """
+    default = _users_default_device()
     if device is None:
-        return jax.local_devices()
+        devices = jax.local_devices(backend=getattr(default, "platform", default))
+    else:
+        devices = _devices_of_kind(device)
+    # Hosts must agree on a mesh, and none knows another's default.
+    return [default] if default in devices and jax.process_count() == 1 else devices
+
+
+def nearest_device(device: str | None) -> Any:
+    """Return a device of this kind or, as for a result that was made on another machine, the default one."""
+    try:
+        return local_devices(device)[0]
+    except InputError:
+        return default_device()
+
+
+def _devices_of_kind(device: str) -> list[Any]:
     try:
         return jax.local_devices(backend=check_choice("device", device, ("cpu", "gpu", "cuda", "tpu")))
     except RuntimeError as error:
