@@ -5,7 +5,19 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from jaxpn._report.phrases import printable
+from jaxpn._errors import InputError, printable
+
+
+def show(answer: str) -> None:
+    """Write to standard output, or raise if any of the answer could not be written."""
+    try:
+        sys.stdout.write(answer)
+        sys.stdout.flush()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the answer to standard output: {error.strerror or error}. "
+            "Send it elsewhere, and run the command again."
+        ) from error
 
 
 def complain(kind: str, message: str) -> None:

@@ -41,10 +41,10 @@ def _templates() -> jinja2.Environment:
 
 def _picture(draw: Callable[[bool], Any], caption: str) -> dict[str, str]:
     """A figure for wide screens and paper, and one for phones, as data addresses."""
-    from matplotlib import rc_context
+    from jaxpn._report.plots import styled
 
     picture = {"caption": caption}
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxpn"}), warnings.catch_warnings():
+    with styled({"svg.fonttype": "none", "svg.hashsalt": "jaxpn"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser supplies the fonts
         for name in ("wide", "narrow"):
             content = BytesIO()

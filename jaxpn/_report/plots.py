@@ -1,8 +1,10 @@
 """Matplotlib figures, made without pyplot, so that no window opens and no global state changes."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from io import BytesIO
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
+_DRAWING = RLock()
 _ARMS = (("control", GREY), ("treated", BLUE))
 _MOST_COVARIATES = 20
 _NEEDS = {
@@ -42,6 +45,13 @@ class Figure(figure.Figure):
         return content.getvalue()
 
 
+@contextmanager
+def styled(settings: Any = STYLE) -> Iterator[None]:
+    """Apply Matplotlib settings for a while. They are global, so only one thread draws at a time."""
+    with _DRAWING, rc_context(settings):
+        yield
+
+
 def new_figure(height: float, narrow: bool) -> Figure:
     return Figure(figsize=(3.9 if narrow else 7.2, height), layout="constrained")
 
@@ -57,7 +67,7 @@ def draw(answer: Answer, kind: str, narrow: bool = False) -> Figure:
     found = answer.diagnostics[kind]
     if not found:
         raise InputError(f"This result has no {kind} plot, which needs {_NEEDS[kind]}. Choose another kind.")
-    with rc_context(STYLE):
+    with styled():
         plot: Any = {
             "margin": _margin,
             "calibration": _calibration,
@@ -103,7 +113,7 @@ def _differ_in_horizon(answers: list[Answer]) -> bool:
 
 def _against_time(answers: list[Answer], narrow: bool) -> Figure:
     first, times = answers[0], np.array(list(map(horizon_of, answers)))
-    with rc_context(STYLE):
+    with styled():
         drawn = new_figure(3.6, narrow)
         axes = drawn.subplots()
         width = min(times.max() / 40, np.diff(np.sort(times)).min() * 0.6)
@@ -144,7 +154,7 @@ def forest(
 ) -> Figure:
     """Each row has a label, figures and a colour. They are shares, unless payoffs on a `scale`."""
     (least, most), shown = scale or (0, 1), "{:.4g}".format if scale else percent
-    with rc_context(STYLE):
+    with styled():
         drawn = new_figure(1.15 + 0.55 * len(rows), narrow)
         axes = drawn.subplots()
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}

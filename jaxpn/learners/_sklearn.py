@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
+from threading import RLock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import Rows
 
 _REFUSALS = (ValueError, TypeError, LookupError, AttributeError, NotImplementedError)
+_GLOBAL_SEED = RLock()  # NumPy has one global state for all threads
 
 
 class _Fit(NamedTuple):
@@ -96,8 +98,9 @@ class ScikitLearn:
             )
 
             names = f" ({listing(map(quote, self.features), 10)})" if self.features else ""
+            reason = " ".join(str(error).split()).rstrip(".")
             raise InputError(
-                f"The learner {self!r} could not {action}: {str(error).strip().rstrip('.')}. It receives "
+                f"The learner {self!r} could not {action}: {reason}. It receives "
                 f"only the covariates{names}, already imputed, centred and scaled, with categories as "
                 f"indicators. Name every column that it selects in {flag('covariates')} and numeric "
                 f"categories in {flag('categorical')}, remove any step that needs raw values, or change "
@@ -108,9 +111,10 @@ class ScikitLearn:
 @contextmanager
 def _numpy_seeded(seed: int) -> Iterator[None]:
     """A function such as `mutual_info_classif` has no seed to set, and draws from NumPy's global state."""
-    state = np.random.get_state(legacy=False)
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
+    with _GLOBAL_SEED:
+        state = np.random.get_state(legacy=False)
+        np.random.seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
