@@ -1,11 +1,15 @@
 """Checks on arguments that several entry points share."""
 
-from numbers import Integral, Real
+import sys
+from numbers import Integral, Rational, Real
 from typing import Any
 
 from jaxpn._errors import InputError
 
 METHODS = ("score", "wald", "exact")
+_LEAST_TAIL = 1e-12  # a level nearer to 0 or 1 is lost to rounding in its normal quantile
+_LARGEST_COUNT = 2**63 - 1  # that an array can hold
+_LONGEST_SHOWN = 200  # characters of an argument in a message
 _BEYOND_THE_PROOF = {
     "propensity": (
         "a fitted propensity: the proof needs the chance of exposure to be known, as it is in a trial. "
@@ -31,9 +35,18 @@ _BEYOND_THE_PROOF = {
 }
 
 
+def shown(value: Any) -> str:
+    """Return an argument as a message quotes it, however long it is."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python refuses to spell an integer of thousands of digits
+        return "<a huge number>"
+    return text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "..."
+
+
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known. Use one of: {', '.join(choices)}.")
+        raise InputError(f"{name}={shown(value)} is not known. Use one of: {', '.join(choices)}.")
     return value
 
 
@@ -47,30 +60,40 @@ def check_provable(method: str, **is_used: bool) -> None:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    """Return whether the value is a real number that a float can hold. Infinity and NaN count."""
+    if isinstance(value, Rational):
+        return not isinstance(value, bool) and -sys.float_info.max <= value <= sys.float_info.max
+    return isinstance(value, Real)
 
 
 def check_count(name: str, value: Any, least: int, most: int | None = None) -> int:
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not whole or int(value) < least or (most is not None and int(value) > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise InputError(f"{name}={value!r} cannot be used. Give a whole number {span}.")
+        raise InputError(f"{name}={shown(value)} cannot be used. Give a whole number {span}.")
+    if int(value) > _LARGEST_COUNT:
+        raise InputError(f"{name}={shown(value)} is too large. Give a smaller whole number.")
     return int(value)
 
 
 def check_seed(seed: Any) -> int:
-    return check_count("seed", seed, 0, 2**63 - 1)
+    return check_count("seed", seed, 0, _LARGEST_COUNT)
 
 
 def check_level(level: Any) -> float:
-    if not (is_number(level) and 0 < level < 1 - 1e-12):
-        raise InputError(f"level={level!r} is not between 0 and 1. For a 95% interval give 0.95.")
+    if not (is_number(level) and _LEAST_TAIL < float(level) < 1 - _LEAST_TAIL):
+        raise InputError(
+            f"level={shown(level)} is not between 0 and 1, or is too near to either. "
+            "For a 95% interval give 0.95."
+        )
     return float(level)
 
 
 def check_share(name: str, value: Any) -> float:
     if not (is_number(value) and 0 <= value <= 1):
-        raise InputError(f"{name}={value!r} is not a probability. Give a number from 0 to 1, such as 0.5.")
+        raise InputError(
+            f"{name}={shown(value)} is not a probability. Give a number from 0 to 1, such as 0.5."
+        )
     return float(value)
 
 
@@ -80,10 +103,10 @@ def check_counts(name: str, pair: Any) -> tuple[int, int]:
         events, total = pair
     except (TypeError, ValueError):
         raise InputError(
-            f"{name} must be a pair (events, total), such as (16, 1000), not {pair!r}."
+            f"{name} must be a pair (events, total), such as (16, 1000), not {shown(pair)}."
         ) from None
     if not all(is_number(count) and abs(count) < 2**53 and count == int(count) for count in (events, total)):
-        raise InputError(f"{name} must hold whole numbers, not {pair!r}. Give counts rather than rates.")
+        raise InputError(f"{name} must hold whole numbers, not {shown(pair)}. Give counts rather than rates.")
     if not 0 <= events <= total or total == 0:
         raise InputError(
             f"{name} has {events} events in a total of {total}. Give (events, total), with a total of at "
