@@ -18,10 +18,11 @@ from jaxpn._errors import AnalysisWarning, InputError
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._files.reading import as_table
 from jaxpn._report.phrases import confidence
-from jaxpn._report.text import columns, paragraph
+from jaxpn._report.text import blocks, columns, paragraph
 from jaxpn._steps.prepare import padded_length
 from jaxpn._table.asking import Ask
 from jaxpn._table.table import Table
+from jaxpn.learners._base import is_traceable
 
 CAVEAT = (
     "The bounds are model estimates for people with the given covariates: quote the interval. It allows for "
@@ -58,7 +59,11 @@ class Prediction:
         return fields | {"caveat": CAVEAT, "warnings": list(self.warnings), "notes": list(self.notes)}
 
     def __repr__(self) -> str:
-        return f"{columns(_rows(self, _SHOWN))}\n\n{paragraph(' '.join([CAVEAT, *self.notes]))}"
+        return self._text()
+
+    def _text(self, warnings: bool = True) -> str:
+        caveat = paragraph(" ".join([CAVEAT, *self.notes]))
+        return blocks(columns(_rows(self, _SHOWN)), caveat, warnings=self.warnings if warnings else ())
 
 
 def for_report(prediction: Prediction) -> dict[str, Any]:
@@ -112,14 +117,16 @@ def predict(analysis: Analysis, level: float, new_data: Any, asks: Iterable[tupl
     bounds = _bounds(risks, estimand)
     reached = np.array([bounds, *corners])
 
-    unseen = tuple(run.encoder.unseen(table))
-    for message in unseen:
+    unseen = run.encoder.unseen(table)
+    for message in unseen.warnings:
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     limits = np.stack([reached[..., 0].min(0), reached[..., 1].max(0)], axis=1)
-    notes = (_ONE_ODDS_RATIO,) * (common is not None)
+    bounds[unseen.is_unplaced] = limits[unseen.is_unplaced] = 0.0, 1.0
+    notes = (*unseen.notes, *[_ONE_ODDS_RATIO] * (common is not None))
     if estimand.confounding:
         notes += (f"The bounds allow for hidden bias up to an odds ratio of {estimand.confounding:,.7g}.",)
-    return Prediction(bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1], unseen, notes, level, limits)
+    estimates = bounds[:, 0], bounds[:, 1], risks[:, 0], risks[:, 1]
+    return Prediction(*estimates, tuple(unseen.warnings), notes, level, limits)
 
 
 def _risk_moments(run: Run, table: Table) -> np.ndarray:
@@ -128,7 +135,8 @@ def _risk_moments(run: Run, table: Table) -> np.ndarray:
     assert learner is not None
     for start in range(0, table.n, BLOCK_ROWS):
         rows = table.slice(start, start + BLOCK_ROWS)
-        v = run.encoder.transform(rows, rows=padded_length(rows.n), dtype=float_type(learner))
+        length = padded_length(rows.n) if is_traceable(learner) else rows.n  # only a program needs padding
+        v = run.encoder.transform(rows, rows=length, dtype=float_type(learner))
         found = programs.moments_of_risks(models, v, learner)
         moments[:, start : start + rows.n] = np.swapaxes(found, 1, 2)[:, : rows.n].clip(0, 1)
     return moments

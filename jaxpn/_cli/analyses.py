@@ -79,9 +79,11 @@ def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None)
         overall = (
             text.describe_all(records, warnings=False) if several else text.describe(first, warnings=False)
         )
-        printed = text.blocks(
-            overall, *(f"{text.paragraph(f'Individuals, {k}')}\n{own}" for k, own in individuals)
-        )
+        tables = [
+            f"{text.paragraph(f'Individuals, {label}')}\n{prediction._text(warnings=False)}"
+            for label, prediction in individuals
+        ]
+        printed = text.blocks(overall, *tables)
     shared = set.intersection(*(set(own.warnings) for own in results.values()))
     warnings = [m if m in shared else f"{label}: {m}" for label, own in results.items() for m in own.warnings]
     warnings += [message for own in predictions.values() for message in own.warnings]

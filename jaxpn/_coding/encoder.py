@@ -15,6 +15,7 @@ from jaxpn._table.spelling import key, listing, quote
 from jaxpn._table.table import Table
 
 MAX_WIDTH = 2_000  # the Hessians of all folds then take a few gigabytes
+_NOTHING_CLAIMED = "The model cannot speak for those rows, so their bounds and intervals run from 0 to 1."
 
 
 class _Lookup(NamedTuple):
@@ -35,6 +36,14 @@ class Recipe(NamedTuple):
     factor: np.ndarray
 
 
+class Unseen(NamedTuple):
+    """What new data hold that the fitted data lacked."""
+
+    warnings: list[str]
+    notes: list[str]
+    is_unplaced: np.ndarray  # (n,) the rows that belong to no fitted category
+
+
 class Encoder:
     """Turns the covariates of any table into the same columns.
 
@@ -49,8 +58,11 @@ class Encoder:
         warnings: covariates that look like identifiers, or whose spellings were merged.
     """
 
+    _single_levels: Sequence[Plan] = ()  # an encoder from an older pickle has none
+
     def __init__(self, plans: Sequence[Plan]) -> None:
         self._plans = [plan for plan in plans if plan.features]
+        self._single_levels = [plan for plan in plans if not plan.features and len(plan.slots) == 1]
         self.features = tuple(feature for plan in plans for feature in plan.features)
         self.columns = tuple(plan.name for plan in plans for _ in plan.features)
         self.width = len(self.features)
@@ -151,24 +163,45 @@ class Encoder:
         ]
         return Recipe(*map(np.array, zip(*steps, strict=True)))
 
-    def unseen(self, table: Table) -> list[str]:
-        """Messages about categories and missing values that the encoder was not fitted to."""
-        messages = []
-        for plan in self._plans:
-            column = _column(table, plan)
-            if not plan.flags_missing and (missing := np.count_nonzero(column.missing())):
-                messages.append(
-                    f"The covariate {quote(plan.name)} is missing in {missing:,} rows, but never was in the "
-                    "fitted data. They were given its average."
+    def unseen(self, table: Table) -> Unseen:
+        """Return what the table holds that the encoder was not fitted to."""
+        unseen = Unseen([], [], np.zeros(table.n, bool))
+        for plan in [*self._plans, *(plan for plan in self._single_levels if table.has(plan.name))]:
+            column, name = _column(table, plan), quote(plan.name)
+            # There is an average number, but nobody is of an average category.
+            needs_level = plan.kind == "category" and (plan.own_width > 0 or plan.pool is None)
+            if plan.features and not plan.flags_missing and (missing := np.count_nonzero(column.missing())):
+                treatment = _NOTHING_CLAIMED if needs_level else "They were given its average."
+                unseen.warnings.append(
+                    f"The covariate {name} is missing in {missing:,} rows, but never was in the fitted data. "
+                    f"{treatment}"
                 )
-            levels = levels_of(column)[1] if plan.kind == "category" else []
-            if new := [level for level in levels if key(level, plan.exact) not in plan.slots]:
-                messages.append(
-                    f"The covariate {quote(plan.name)} has categories that the fitted data lacked: "
-                    f"{listing(map(quote, new), 5)}. They were treated as "
-                    f"{'an average category' if plan.pool is None else 'rare categories'}."
-                )
-        return messages
+                unseen.is_unplaced[column.missing()] |= needs_level
+            if needs_level:
+                _place_levels(plan, column, unseen)
+        return unseen
+
+
+def _place_levels(plan: Plan, column: Column, unseen: Unseen) -> None:
+    """Add to `unseen` the column's values that are not among the fitted levels."""
+    codes, values = levels_of(column)
+    new = {
+        code: plan.fitted_level(value)
+        for code, value in enumerate(values)
+        if key(value, plan.exact) not in plan.slots
+    }
+    placed = [f"{quote(values[code])} in {quote(band)}" for code, band in new.items() if band is not None]
+    if placed:
+        unseen.notes.append(
+            f"Values of {quote(plan.name)} were placed in the fitted bands: {listing(placed, 5)}."
+        )
+    if unplaced := [code for code, band in new.items() if band is None]:
+        unseen.warnings.append(
+            f"The covariate {quote(plan.name)} has categories that the fitted data lacked: "
+            f"{listing((quote(values[code]) for code in unplaced), 5)}. {_NOTHING_CLAIMED} "
+            f"The fitted categories are {listing(map(quote, plan.slots))}."
+        )
+        unseen.is_unplaced[np.isin(codes, unplaced)] = True
 
 
 def _column(table: Table, plan: Plan) -> Column:

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import xxhash
 
 from jaxpn._coding.merges import merged
 from jaxpn._coding.moments import Moments, merge_moments
+from jaxpn._coding.selection import _MULTIPLIERS
+from jaxpn._coding.spans import Span, span
 from jaxpn._coding.summary import MAX_LEVELS, ColumnSummary, too_many_levels
 from jaxpn._coding.values import stray_word
 from jaxpn._errors import InputError
@@ -46,9 +49,39 @@ class Plan:
     def slot_of(self, value: Any) -> int:
         """A level that has none is given `own_width`, unless there is a pool or a spare column."""
         level = key(value, self.exact)
-        if level in self.slots or not self.spare:
-            return self.slots.get(level, self.own_width if self.pool is None else self.pool)
-        return self.own_width - 1 - xxhash.xxh3_64_intdigest(repr(level).encode()) % self.spare
+        if self.spare and level not in self.slots:
+            return self.own_width - 1 - xxhash.xxh3_64_intdigest(repr(level).encode()) % self.spare
+        if (fitted := self.fitted_level(value)) is not None:
+            return self.slots[fitted]
+        return self.own_width if self.pool is None else self.pool
+
+    def fitted_level(self, value: Value) -> Value | None:
+        """Return the value's own level, or else the only band that holds it, as 55-64 holds 58; or None."""
+        level = key(value, self.exact)
+        if level in self.slots:
+            return level
+        extent = span(level) if isinstance(level, str) else Span(level, level)
+        if extent is None:
+            return None
+        units = {band.unit for band in self._bands.values()} - {""}
+        # A bare number is in the bands' unit only if they have one, and that is not a factor such as "k".
+        is_plain = len(units) <= 1 and units.isdisjoint(_MULTIPLIERS)
+        touched = [
+            (name, band)
+            for name, band in self._bands.items()
+            if band.low <= extent.high and extent.low <= band.high
+            if band.unit == extent.unit or (is_plain and extent.unit in ("", *units))
+        ]
+        if len(touched) != 1:
+            return None
+        name, band = touched[0]
+        return name if band.low <= extent.low and extent.high <= band.high else None
+
+    @cached_property
+    def _bands(self) -> dict[Value, Span]:
+        """The levels that stand for a range of numbers."""
+        spans = {level: span(level) for level in self.slots if isinstance(level, str)}
+        return {level: band for level, band in spans.items() if band is not None}
 
     def add(self, feature: str, centre: float, scale: float) -> None:
         self.features.append(feature)

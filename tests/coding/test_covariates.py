@@ -145,7 +145,7 @@ def test_new_data_with_unseen_values():
     encoder, _ = encode(trial(), ["income", "site"])
     new = as_table({"income": [None], "site": ["Paris"]})
     assert encoder.transform(new).tolist() == [[0, 0, 0]]
-    missing, category = encoder.unseen(new)
+    missing, category = encoder.unseen(new).warnings
     assert "'income' is missing" in missing
     assert "'Paris'" in category
 
