@@ -30,6 +30,7 @@ from jaxpn._table.table import Table
 from jaxpn.learners._base import Learner
 from jaxpn.learners._blind import blinded, gave_up
 from jaxpn.learners._choice import with_columns
+from jaxpn.learners._padding import padded_with_copies
 
 
 class Bettor:
@@ -133,7 +134,8 @@ class Bettor:
     def _work(self, block: Block) -> Any:
         plan, runner, mesh = self._plan, self._runner, self._runner.mesh
         with running(runner.device):
-            given = score.outside(plan, self._models, block.v, None).outcome
+            covariates = padded_with_copies(plan.learner, block.v, block.weight > 0)
+            given = score.outside(plan, self._models, covariates, None).outcome
             constants = self._deal, None if given else self._models.outcome, self._caps, runner.pieces
             rows = programs.shard(block._replace(v=None if given else block.v), mesh)
             static = {"learner": None if given else plan.learner, "cells": plan.cells, "mesh": mesh}

@@ -20,6 +20,7 @@ from jaxpn._runtime.settings import running
 from jaxpn._steps import merge
 from jaxpn._steps.records import Block, Scored
 from jaxpn.learners._base import is_traceable
+from jaxpn.learners._padding import padded_with_copies
 
 _SLAB_BLOCKS = 16  # encoded at once
 
@@ -79,7 +80,8 @@ class Scorer:
                 block = block._replace(
                     v=programs.encode(programs.shard(block.v, self._runner.mesh), self._recipe)
                 )
-            scored = self._score(block, given)
+            covariates = padded_with_copies(self._runner.plan.learner, block.v, block.weight > 0)
+            scored = self._score(block._replace(v=covariates), given)
             if self._picks:
                 places, v = (
                     pad(chosen, max(1 << len(chosen).bit_length(), 512)),
