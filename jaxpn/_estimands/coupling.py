@@ -120,7 +120,12 @@ class Coupling:
         n, scale = len(chances), 1e3  # the solver's tolerances are absolute
         matrix = sparse.kron(sparse.identity(n), sparse.csr_array(self.margins), "csc")
         found = optimize.linprog(
-            np.tile(cost[self.allowed], n), A_eq=matrix, b_eq=scale * chances.ravel(), method="highs-ds"
+            np.tile(cost[self.allowed], n),
+            A_eq=matrix,
+            b_eq=scale * chances.ravel(),
+            method="highs-ds",
+            # With chances near the solver's tolerance, its presolve calls a feasible problem infeasible.
+            options={"presolve": False},
         )
         if not found.success:
             raise InputError(
