@@ -1,7 +1,6 @@
 """Checks on arguments that several entry points share."""
 
-import sys
-from numbers import Integral, Rational, Real
+from numbers import Integral, Real
 from typing import Any
 
 from jaxpn._errors import InputError
@@ -61,9 +60,13 @@ def check_provable(method: str, **is_used: bool) -> None:
 
 def is_number(value: Any) -> bool:
     """Return whether the value is a real number that a float can hold. Infinity and NaN count."""
-    if isinstance(value, Rational):
-        return not isinstance(value, bool) and -sys.float_info.max <= value <= sys.float_info.max
-    return isinstance(value, Real)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    try:
+        float(value)
+    except OverflowError:
+        return False
+    return True
 
 
 def check_count(name: str, value: Any, least: int, most: int | None = None) -> int:
