@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bench.studies import structured_designs
+from bench.studies import search, structured_designs
 from bench.studies.large_sample.__main__ import main, select
 from bench.studies.large_sample.check import Comparison, compare
 from bench.studies.large_sample.options import OPTIONS, designs
@@ -89,3 +89,11 @@ def test_a_structured_design_knows_its_bounds(number):
     lower, upper = np.maximum(factual - counterfactual, 0), np.minimum(factual, people - counterfactual)
     total = (people if design.measure == "pns" else factual).sum()
     np.testing.assert_allclose([lower.sum() / total, upper.sum() / total], design.bounds, atol=0.01)
+
+
+def test_the_search_reports_only_the_kinds_that_it_ran(capsys):
+    trials = np.array([[0.1, -0.1, 0], [-0.1, -0.1, 0]])  # the first misses the lower bound, unwarned
+    search.report({2000: trials, 2001: trials}, {})
+    rows = capsys.readouterr().out.splitlines()[-3:]
+    assert [row.split(" | ")[0] for row in rows] == ["| ordinary", "| small strata", "| clusters in strata"]
+    assert all("0.500, 0.000" in row for row in rows)

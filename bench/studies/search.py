@@ -90,10 +90,9 @@ def report(screened: dict[int, np.ndarray], fresh: dict[int, np.ndarray]) -> Non
     ordinary = [number for number in screened if draw(number).is_ordinary]
     kinds = {"ordinary": ordinary, "others": [number for number in screened if number not in ordinary]}
     for kind in (*real_trials.KINDS, *(family.kind for family in structured_designs.KINDS)):
-        if numbers := [number for number in screened if getattr(draw(number), "kind", "") == kind]:
-            kinds[kind] = numbers
+        kinds[kind] = [number for number in screened if getattr(draw(number), "kind", "") == kind]
     header = ["kind", "designs", "misses of L, U", "unwarned", "runs warned", "designs warned in over 10%"]
-    show("All designs", header, (summary(*item) for item in kinds.items()))
+    show("All designs", header, (summary(title, numbers) for title, numbers in kinds.items() if numbers))
 
 
 def main(first: int, count: int) -> None:
