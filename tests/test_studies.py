@@ -22,6 +22,7 @@ QUICK = [
     "estimated-propensity+where",
     "sites+received",
     "missing-weight+pns",
+    "frequency+censoring-weight",
     "pairs+raised",
     "frequency+exact",
     "by+wald",
