@@ -114,3 +114,4 @@ def test_fits_on_two_threads_each_draw_from_their_own_seed():
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(draw, [1, 2])) == [np.random.RandomState(seed).random() for seed in (1, 2)]
+    assert both_seeded.broken
