@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -37,6 +38,7 @@ from jaxpn._steps.records import Block, Models, Plan, Split
 from jaxpn.learners._base import is_traceable
 from jaxpn.learners._blind import blinded
 from jaxpn.learners._choice import as_learner
+from jaxpn.learners._padding import padded_with_copies
 from jaxpn.learners._screened import unseen_bias
 
 __all__ = [
@@ -233,7 +235,8 @@ def _run(key: Array, rows: _Rows, pieces: Pieces, plan: Plan, method: str) -> Fi
     models = (
         Models(None, None) if plan.learner is None else fit.fit(split, block, **plan.static(*fit.STATIC))[0]
     )
-    computed = score.outside(plan, models, block.v, jax.tree.map(_padded, rows.risks))
+    v = padded_with_copies(plan.learner, block.v, np.arange(len(block.x)) < n)
+    computed = score.outside(plan, models, v, jax.tree.map(_padded, rows.risks))
     scored = score.score(
         split, block, models, computed, nuisance, **plan.static(*score.STATIC), clustered=clustered
     )
@@ -278,7 +281,7 @@ def _bets(key: Array, block: Block, rows: _Rows, people: Array, pieces: Pieces, 
         deal = first.repeated(repeat)
         dealt = rounds.deal_rows(deal, block.unit[:n], by_arm=not rows.varies)
         v = _scaled(rows.v, dealt.round < deal.spans[1]).clip(-FARTHEST, FARTHEST)
-        own = block._replace(v=_padded(v))
+        own = block._replace(v=padded_with_copies(plan.learner, _padded(v), np.arange(len(block.x)) < n))
         order = jnp.lexsort((dealt.position, dealt.round))[:trained]
         early = jax.tree.map(lambda a: a[order], own._replace(unit=dealt.round))
         early = jax.tree.map(_padded, early._replace(weight=1.0 * (early.unit < deal.spans[2])))

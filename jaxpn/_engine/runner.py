@@ -30,6 +30,7 @@ from jaxpn._steps.rounds import Deal
 from jaxpn.learners._base import Learner, is_shardable, is_traceable
 from jaxpn.learners._chain import chained
 from jaxpn.learners._choice import with_columns
+from jaxpn.learners._padding import padded_with_copies
 from jaxpn.learners._screened import unseen_bias
 
 BLOCK_ROWS = 2**17
@@ -153,6 +154,7 @@ class Runner:
         block, learner = self.sample.block, chained(self.plan.learner, self.plan.cells)
         rows = spread_people(block.weight > 0, block.frequency, _TRIED_LAWS)
         v = pad(block.v[np.random.default_rng(0).permutation(rows)], _TRIED_LAWS)
+        v = padded_with_copies(learner, v, np.arange(_TRIED_LAWS) < len(rows))
         return programs.moments_of_risks(fitted.models.outcome, v, learner)[0].T[: len(rows)]
 
     def compile_ahead(self) -> None:

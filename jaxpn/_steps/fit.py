@@ -14,6 +14,7 @@ from jaxpn._steps.records import Block, Models, Split
 from jaxpn._steps.rounds import Deal, stage_of
 from jaxpn.learners._base import Learner, Rows, as_treatment, fit_each, is_thin, is_traceable
 from jaxpn.learners._chain import chained
+from jaxpn.learners._padding import padded_with_copies
 from jaxpn.learners._screened import Screened
 
 STATIC = ("learner", "folds", "repeats", "cells", "given", "estimated")
@@ -38,6 +39,7 @@ def fit(
     window on `length` rows, from `start` on. For a `Deal`, a unit is a round and a fold is a stage.
     """
     of_outcome = chained(learner, cells)
+    block = block._replace(v=padded_with_copies(learner, block.v, block.weight))
     x, y, weight = (
         jnp.asarray(a, a.dtype if is_thin(of_outcome) and a.dtype == np.int8 else np.float32)
         for a in (block.x, block.y, block.weight)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxpn._errors import InputError
 from jaxpn.learners._base import Learner, Params, Rows, is_shardable, is_traceable
 from jaxpn.learners._linear import Constant
+from jaxpn.learners._padding import padded_with_copies
 
 
 def blinded(learner: Learner) -> Learner:
@@ -37,6 +38,7 @@ class _Blind:
         seen = jax.tree.map(blank, rows)
         if self._traceable:
             return self.learner.fit(key, seen)
+        seen = dataclasses.replace(seen, v=padded_with_copies(self.learner, seen.v, seen.weight))
         try:
             params = self.learner.fit(key, seen)
             self.learner.predict(params, seen.v[:1])

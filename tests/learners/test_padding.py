@@ -1,10 +1,13 @@
 """A model that runs on the host sees only rows of the data."""
 
+import jax
 import numpy as np
 import pytest
 from sklearn.base import BaseEstimator, ClassifierMixin
 
 import jaxpn
+from jaxpn import core
+from jaxpn.learners import Stack
 
 N = 300  # not a padded length
 
@@ -55,3 +58,18 @@ def test_a_real_row_of_zeros_gets_its_own_risk():
     rows = trial([1, 3, 2])
     risks = estimate(rows, ByStage()).predictions
     np.testing.assert_allclose(risks[:, 0], 0.5 + 0.2 * (rows["stage"] - 2))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpn.AnalysisWarning")
+@pytest.mark.parametrize("options", [{"method": "exact"}, {"propensity": "estimate"}])
+def test_inner_folds_pass_no_padding(options):
+    rows = trial([1, 2, 5])
+    risks = estimate(rows, Stack([RefusesZeros()], 2), **options).predictions
+    assert risks[:, 1].mean() == pytest.approx(rows["y"][rows["x"] == 1].mean(), abs=0.1)
+
+
+def test_core_passes_no_padding():
+    x, y, stage = trial([1, 2, 5]).values()
+    options = {"learner": RefusesZeros(), "method": "exact", "folds": 2, "repeats": 1}
+    fit = core.estimate(jax.random.key(0), x, y, stage, **options)
+    assert fit.risks[:, 1].mean() == pytest.approx(y[x == 1].mean(), abs=0.1)
