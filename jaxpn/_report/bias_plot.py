@@ -4,13 +4,12 @@ import math
 import textwrap
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, PercentFormatter
 
 from jaxpn._report.hidden_bias import pull_rows
 from jaxpn._report.phrases import confidence, factor
-from jaxpn._report.plots import BLUE, GREY, ORANGE, STYLE, Figure, new_figure, sentence_case, short
+from jaxpn._report.plots import BLUE, GREY, ORANGE, Figure, new_figure, sentence_case, short, styled
 from jaxpn._report.records import Answer, Curve
 
 _TICKS = [1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, *(10.0 ** np.arange(2, 7))]
@@ -21,7 +20,7 @@ def against_bias(answer: Answer, curve: Curve, narrow: bool = False) -> Figure:
     biases, rows, tipping = list(curve.rows), list(curve.rows.values()), curve.tipping
     pulls, end = pull_rows(curve), biases[-1]
     heights = [3.3, *[0.25 + 0.22 * len(pulls)] * bool(pulls)]
-    with rc_context(STYLE):
+    with styled():
         legend = (0.6 if narrow else 0.2) if pulls else 0  # inches, for the covariates' entries
         drawn = new_figure(sum(heights) + legend + (1.2 if narrow else 0.7), narrow)
         axes, *below = drawn.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]

@@ -1,20 +1,8 @@
 """Sentences and numbers as a non-statistician can quote them."""
 
-import unicodedata
-from typing import Any
-
+from jaxpn._errors import printable as printable
 from jaxpn._estimands.estimand import Estimand
 from jaxpn._report.records import Figures, Wording
-
-
-def printable(text: Any) -> str:
-    """With control characters spelled out, so that a value cannot steer a terminal or reorder a line."""
-    return "".join(ascii(character)[1:-1] if _is_control(character) else character for character in str(text))
-
-
-def _is_control(character: str) -> bool:
-    reorders = "\u202a" <= character <= "\u202e" or "\u2066" <= character <= "\u2069"
-    return reorders or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
 
 
 def assumed(clause: str) -> str:
