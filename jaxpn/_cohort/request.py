@@ -102,6 +102,12 @@ class Request:
         for name in ("strata", "by"):
             if is_array(getattr(self, name)) and not len(getattr(self, name)):
                 checked[name] = None
+        if (
+            isinstance(self.strata, list | tuple)
+            and len(self.strata) <= _MOST_NAMES
+            and any(map(is_array, self.strata))
+        ):
+            raise InputError(f"{flag('strata')} holds a list inside a list. Give one flat list of columns.")
         missing_codes(self.na)
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -244,7 +244,7 @@ def _refuse_several_columns(role: str, value: Any, table: Table) -> None:
 def _risk_columns(predictions: Any) -> tuple[np.ndarray, np.ndarray]:
     try:
         risks = np.asarray(predictions, np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         risks = np.empty(0)
     if risks.ndim != 2 or 2 not in risks.shape:
         raise InputError(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxpn._errors import InputError
 from jaxpn._estimands.cells import Cells
 from jaxpn._estimands.coupling import Coupling
 from jaxpn._estimands.estimand import Estimand
+from jaxpn._options import is_number, shown
 
 Rule = Callable[[Any, Any], Any]
 
@@ -138,8 +138,9 @@ def _table(question: Question, role: str, values: Sequence[Any], where: np.ndarr
                 f"{', '.join(map(repr, values))}."
             ) from error
         answer = answer.item() if getattr(answer, "shape", None) == () else answer
-        if not (isinstance(answer, Real) and math.isfinite(answer) and (role == "share" or answer in (0, 1))):
+        is_finite = isinstance(answer, bool) or (is_number(answer) and math.isfinite(answer))
+        if not (is_finite and (role == "share" or answer in (0, 1))):
             kinds = "true, false or a finite number" if role == "share" else "true or false"
-            raise InputError(f"{call} gave {answer!r}. It must give {kinds}.")
+            raise InputError(f"{call} gave {shown(answer)}. It must give {kinds}.")
         table[first, second] = answer
     return table

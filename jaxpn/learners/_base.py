@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._errors import InputError
+from jaxpn._options import is_number, shown
 from jaxpn._runtime.hashing import mix
 from jaxpn._runtime.settings import on_cpu
 
@@ -251,7 +252,9 @@ def arm_rates(rows: Rows, prior: float = 0.0) -> Array:
 
 def check_setting(learner: object, name: str, least: float, *, whole: bool = False) -> None:
     value = getattr(learner, name)
-    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (is_number and least <= value < math.inf):
+    is_right_kind = is_number(value) and (isinstance(value, Integral) or not whole)
+    if not (is_right_kind and least <= value < math.inf):
         kind = "whole number" if whole else "finite number"
-        raise InputError(f"{type(learner).__name__}({name}={value!r}): give a {kind} of at least {least}.")
+        raise InputError(
+            f"{type(learner).__name__}({name}={shown(value)}): give a {kind} of at least {least}."
+        )

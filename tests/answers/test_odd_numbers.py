@@ -55,3 +55,18 @@ def test_a_lower_end_of_zero_allows_for_every_end_that_rounds_to_it(ratio, high,
     for end in 0.0049, 1e-4, 1e-9:
         limits = jaxpn.from_ratio(ratio, interval=(end, high), **options).interval()
         assert widest[0] <= limits[0] and limits[1] <= widest[1]
+
+
+def test_huge_risks_payoffs_and_penalties_are_refused():
+    rows = {"x": [0, 1] * 20, "y": [0, 1, 1, 1] * 10}
+    payoff = jaxpn.Question(lambda y0, y1: 10**400 * (y1 > y0))
+    for options in {"predictions": [[10**400, 0]] * 40}, {"measure": payoff}:
+        with pytest.raises(jaxpn.InputError):
+            jaxpn.estimate(rows, treatment="x", outcome="y", **options)
+    with pytest.raises(jaxpn.InputError, match="finite number"):
+        jaxpn.learners.Logistic(10**400)
+
+
+def test_a_nested_list_of_strata_is_refused():
+    with pytest.raises(jaxpn.InputError, match="one flat list"):
+        jaxpn.estimate({"x": [0, 1], "y": [0, 1]}, treatment="x", outcome="y", strata=["a", ["b", "c"]])
