@@ -17,7 +17,8 @@ _BEYOND_THE_PROOF = {
     "cluster": 'clusters: the proof needs independent rows. Use method="score", or keep one row for each.',
     "weights": (
         "sampling weights: a person who was not sampled could weigh any amount, so no interval is sure to "
-        'cover. Use method="score". If the weights count people, give them as a frequency.'
+        'cover. Use method="score". Only if they count people who were observed, give them as a '
+        "frequency."
     ),
     "missing": (
         'missing="weight": the proof needs the chance of being seen to be known. Use missing="bound", which '

@@ -24,6 +24,7 @@ from jaxpn._inference.exact_table import TableTest
 from jaxpn._inference.intervals import Limits
 from jaxpn._options import check_choice, check_level, check_share, is_number
 from jaxpn._report import hidden_bias, text, tidy, words
+from jaxpn._report.assumptions import assumptions
 from jaxpn._report.records import Answer, Curve, Figures, Models, Wording, WorstCase, is_observational
 from jaxpn._runtime.atomic import write_atomically
 from jaxpn._runtime.settings import nearest_device, running
@@ -342,7 +343,7 @@ class Result:
             "monotone": answer.monotone,
             "effects": answer.effects,
             "groups": [{"value": value, **group.to_dict()} for value, group in self._groups.items()],
-            "assumptions": words.assumptions(answer),
+            "assumptions": assumptions(answer),
             "doubted": answer.doubted,
             "remarks": words.no_help(answer),
             "worst_case": words.worst_case(answer),

@@ -22,7 +22,7 @@ def of_selection(cohort: Cohort, census: Census) -> Iterator[Finding]:
     yield from _of_conditions(cohort, census)
     if cohort.columns.weights is not None:
         yield from _of_weights(cohort, census)
-    elif cohort.columns.time is None and not cohort.survey.outcome.doubts:
+    if cohort.columns.time is None and not cohort.survey.outcome.doubts:
         yield from _of_matched_sets(cohort)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpn._coding.time_units import SECONDS, conversion_factor, parse_unit
 from jaxpn._errors import InputError
-from jaxpn._options import is_number
+from jaxpn._options import is_number, shown
 from jaxpn._table.spelling import flag, plain
 
 _SHORTEST, _LONGEST = 1e-100, 1e100  # so that converting and rounding stay finite
@@ -26,7 +26,7 @@ class Horizon(NamedTuple):
         time, unit = _time_and_unit(given)
         if not (is_number(time) and _SHORTEST < time < _LONGEST):
             raise InputError(
-                f"{flag('horizon')} cannot be {given!r:.80}. Give a time above 0 in the units of "
+                f"{flag('horizon')} cannot be {shown(given)}. Give a time above 0 in the units of "
                 f"{flag('time')}, such as 730 or '730 days'."
             )
         return cls(plain(float(time)), unit)
@@ -67,7 +67,7 @@ def each_horizon(given: Any) -> list[Any]:
     units = {horizon.unit for horizon in horizons if horizon.unit}
     if not horizons or (len(units) > 1 and not all(horizon.unit for horizon in horizons)):
         raise InputError(
-            f"{flag('horizon')} cannot be {given!r:.80}. Give one or more times, in one unit or each with "
+            f"{flag('horizon')} cannot be {shown(given)}. Give one or more times, in one unit or each with "
             "its own."
         )
     unit = min(units, key=SECONDS.__getitem__, default=None)

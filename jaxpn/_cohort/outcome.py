@@ -55,8 +55,7 @@ def code_outcome(
         outcome = outcome._replace(warnings=())
     if request.event is None:
         doubts += status.of_unnamed_event(event)
-    if request.weights is None:
-        doubts += status.of_case_status(event)
+    doubts += status.of_case_status(event)
     return outcome._replace(doubts=doubts)
 
 

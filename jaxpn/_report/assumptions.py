@@ -96,7 +96,7 @@ def _of_sampling(answer: Answer) -> Iterator[str]:
             f"the weights ({weights}) are sampling weights, which make the rows stand for the population"
         )
     else:
-        yield assumed("people were not sampled by their outcome, as they are in a case-control study")
+        yield assumed("people were not sampled by their outcome") + " Case-control data break this."
 
 
 def _of_method(answer: Answer) -> Iterator[str]:

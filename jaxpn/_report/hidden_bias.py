@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from jaxpn._estimands.causation import MEASURES
-from jaxpn._report.phrases import confidence, factor, percent, span
+from jaxpn._report.phrases import assumed, confidence, factor, percent, span
 from jaxpn._report.records import Answer, Curve, Tipping
 
 _MOST_COVARIATES = 10
@@ -164,8 +164,7 @@ def assumption(answer: Answer) -> str:
             f"unmeasured causes of the outcome move a person's odds of exposure by a factor of at most "
             f"{bias:,.7g}, up or down, from {given}"
         )
-    assumed = f"The answer assumes that {claim}."
-    return f"The evidence is taken as observational. {assumed} The data cannot confirm this."
+    return f"The evidence is taken as observational. {assumed(claim)} The data cannot confirm this."
 
 
 def method(answer: Answer) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from jaxpn._report import account, hidden_bias, text, words
+from jaxpn._report.assumptions import assumptions
 from jaxpn._report.methods import methods
 from jaxpn._report.phrases import amount, printable
 from jaxpn._report.records import Answer, Curve, Figures
@@ -60,7 +61,7 @@ def _summary(answer: Answer) -> dict[str, Any]:
         "tables": words.tables(answer),
         "account": account.lines(answer),
         "warnings": answer.warnings,
-        "assumptions": words.assumptions(answer),
+        "assumptions": assumptions(answer),
     }
 
 
@@ -190,6 +191,6 @@ def comparison_fragment(answers: Mapping[str, Answer]) -> str:
         "warnings": notes,
     }
     summary["assumptions"] = list(
-        dict.fromkeys(a for answer in answers.values() for a in words.assumptions(answer))
+        dict.fromkeys(a for answer in answers.values() for a in assumptions(answer))
     )
     return _templates().get_template("fragment.html").render(summary=summary)

@@ -3,7 +3,6 @@
 from typing import Any
 
 from jaxpn._report import hidden_bias
-from jaxpn._report.assumptions import assumptions as assumptions
 from jaxpn._report.phrases import confidence, percent, sentences, span, too_unsure, verdict
 from jaxpn._report.records import Answer, Curve, Figures, is_observational
 

@@ -167,6 +167,6 @@ def test_rows_that_are_selected_or_weighted_by_their_outcome_are_doubted():
 
 def test_assumptions_read_as_assumptions():
     result = jaxpn.estimate(cohort(), **TIMED)
-    for words in ("assigned at random", "delayed entry", "competing event", "case-control"):
+    for words in ("assigned at random", "delayed entry", "competing event", "Case-control"):
         (sentence,) = (text for text in result.to_dict()["assumptions"] if words in text)
         assert sentence.startswith("It is assumed that") and sentence in said(result)

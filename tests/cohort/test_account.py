@@ -177,7 +177,7 @@ def test_an_outcome_that_is_only_ever_ticked_gets_no_verdict():
     assert result.to_dict()["doubted"] and 'missing="no-event"' in result.warnings[0]
     result = jaxpn.estimate(ticked, **ARMS, event="Y", missing="no-event")
     assert table(result) == by_hand(data) and not result.warnings
-    assert "Nobody whose outcome is missing had the event" in printed(result)
+    assert "nobody whose outcome is missing had the event" in printed(result)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ def test_the_streptomycin_trial(tmp_path):
 def test_texts_are_never_ranked_by_chance(texts):
     table = STREPTOMYCIN | {"y": texts * 4}
     for measure in ("raised", Question(lambda y0, y1: y0 < y1)):
-        with pytest.raises(jaxpn.InputError, match="as numbers"):
+        with pytest.raises(jaxpn.InputError, match="levels="):
             jaxpn.estimate(table, **TABLE, measure=measure)
 
 
