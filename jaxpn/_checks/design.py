@@ -56,6 +56,8 @@ def of_design(cohort: Cohort, census: Census, sample: Sample) -> Iterator[Findin
             yield found("doubt", "giveaway", name=quote(name), role=role)
     if cohort.allocation and cohort.allocation.is_biased:
         yield found("doubt", "small strata", names=listing(map(quote, cohort.columns.strata)))
+    if cohort.allocation and cohort.allocation.may_be_cluster_pairs:
+        yield found("doubt", "pairs as clusters", name=quote(cohort.columns.cluster))
     if cohort.allocation and cohort.request.method == "exact" and cohort.columns.covariates:
         yield from _of_lopsided_strata(cohort, census)
     tested = take_rows(block, spread_people(in_use, block.frequency, _TESTED_ROWS))

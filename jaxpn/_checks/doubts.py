@@ -11,7 +11,7 @@ from jaxpn._inference.bounds import Estimate
 from jaxpn._table.spelling import quote
 
 _TOLERATED_CLIPPING = 0.5
-_TOLERATED_BLANKS = 0.2  # of an arm; more than records are usually lost by accident
+_TOLERATED_BLANKS = 0.05  # of an arm; if all of them went without the exposure, a bound moves by about 0.02
 LONE_CASE = (
     "The answer rests on a single case. The interval's guarantee also counts the trials that have no case "
     "and get no answer, so among those that have one it can miss far more often than stated."

@@ -126,6 +126,12 @@ _WORDS = {
         "randomization allows, and the strata are too small to adjust for that. The answer may be biased. "
         "Check that the weights and the clusters were fixed before the exposure."
     ),
+    "pairs as clusters": (
+        "Each stratum is one cluster of {name}, and the exposed share varies widely between them. If each is "
+        "a pair of groups that were randomized whole, the answer is biased: name those groups in {cluster}, "
+        "and the pairs in {strata}. If people were randomized one by one, give each stratum's rate as "
+        "{propensity} instead."
+    ),
     "confounding": (
         "Confounding remains: after weighting, the arms still differ in {terms}, on which the outcome "
         "depends in a way that the model missed. The answer may be wrong. Add such terms as covariates{also}."

@@ -13,22 +13,27 @@ import numpy as np
 
 from jaxpn._checks.findings import Finding, found
 from jaxpn._coding import status
-from jaxpn._coding.coding import observed_values
-from jaxpn._coding.counts import count_values
 from jaxpn._coding.patterns import may_identify
 from jaxpn._coding.values import labels, numbers
 from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._cohort.time_scale import TimeScale
 from jaxpn._errors import InputError
-from jaxpn._table.spelling import key, quote
+from jaxpn._table.spelling import fold, quote
 from jaxpn._table.table import Table
 
+_OF_TIME = r"(t|time|age|days?|weeks?|months?|years?|at|of|obs|fu|follow|up|risk|period|interval|study| )*"
+# A start of something else, such as a treatment, also lies within follow-up, so "start" must stand alone.
 _ENTRY_NAME = re.compile(
-    r".*(entry|enter|start|begin|trunc|enrol|recruit|baseline|inclusion).*"
-    r"|(.* )?(t|time|age) ?([01]|in)|from|left"
+    r".*(entry|enter|trunc|enrol|recruit|baseline|inclusion).*|(.* )?(t|time|age) ?([01]|in)|from|left"
+    rf"|{_OF_TIME}(start|begin){_OF_TIME}"
+)
+_NOT_THEIR_DEATH = re.compile(
+    r"father|mother|parent|famil|sibling|spouse|partner|child|histor|risk|score|pred"
 )
 _REASON_NAME = re.compile(r".*(status|reason|cause|desc|dsc|event|outcome|type|state).*")
 _ENDPOINT_NAME = re.compile(r"param(cd|n)?|etype|endpoint")
+_YES = ("1", "y", "yes", "t", "true")
+_MOST_CODES = 6  # of a flag, with those for unknown
 _MOST_COLUMNS = 8  # of each kind, so that a wide file is not read whole
 _FEWEST_PEOPLE = 5  # in whom a sign must show
 _CRITICAL_Z = 5.0
@@ -63,7 +68,7 @@ def of_follow_up(cohort: Cohort) -> Iterator[Finding]:
     others = [name for name in others if names.count(name) == 1]
     entries = [name for name in others if _ENTRY_NAME.fullmatch(status.spaced(name))][:_MOST_COLUMNS]
     persons = [name for name in others if name == columns.cluster or may_identify(name)][:_MOST_COLUMNS]
-    deaths = [name for name in others if status.speaks_of_death(name)][:_MOST_COLUMNS]
+    deaths = [name for name in others if _may_record_death(name, cohort)][:_MOST_COLUMNS]
     reasons = [name for name in others if _REASON_NAME.fullmatch(status.spaced(name))][:_MOST_COLUMNS]
     endpoints = [name for name in others if _ENDPOINT_NAME.fullmatch(status.spaced(name))]
     batch = cohort.glimpse([*entries, *persons, *deaths, *reasons, *endpoints], as_codes=False)
@@ -84,6 +89,11 @@ def of_follow_up(cohort: Cohort) -> Iterator[Finding]:
         yield found("doubt", "censored deaths", name=quote(name))
     elif (time := _time_of_recoded_rows(rows, scale.end)) is not None:
         yield found("doubt", "recoded deaths", name=quote(scale.column), time=time)
+
+
+def _may_record_death(name: str, cohort: Cohort) -> bool:
+    is_from_before = name in cohort.columns.covariates or _NOT_THEIR_DEATH.search(status.spaced(name))
+    return status.speaks_of_death(name) and not is_from_before
 
 
 def _first(names: list[str], shows_sign: Callable[[_Rows, str], bool], rows: _Rows) -> str | None:
@@ -164,15 +174,15 @@ def _flags_censored_deaths(rows: _Rows, name: str) -> bool:
     is_recorded = ~column.missing()
     if column.kind == "date":
         return rows.is_material(is_recorded & rows.is_censored) and not is_recorded.all()
-    observed = observed_values(name, count_values(rows.table, name))
-    # A flag that is only filled in for deaths has no "N" to show what its "Y" means.
-    truth = observed.truth or ({"y": 1} if set(observed.rows) == {"y"} else None)
-    if truth:
-        codes, values = column.factorize()
-        died = np.array([*(truth[key(value, column.exact)] for value in values), 0], bool)[codes]
-    else:  # a time of death, which is blank for the living
+    codes, values = labels(rows.table, name)
+    if len(values) > _MOST_CODES and column.kind == "number":  # times of death, blank for the living
         died = np.isclose(numbers(rows.table, name), rows.time) & (not is_recorded.all())
-    return rows.is_material(died & rows.is_censored)
+        return rows.is_material(died & rows.is_censored)
+    words = np.array([*(fold(str(value)) for value in values), ""], object)
+    if "2" in words and "0" not in words:  # either of 1 and 2 may mean death, so the censored must show both
+        return all(rows.is_material((words == code)[codes] & rows.is_censored) for code in ("1", "2"))
+    means_death = np.array([word in _YES or status.speaks_of_death(word) for word in words])
+    return rows.is_material(means_death[codes] & rows.is_censored)
 
 
 def _names_censored_deaths(rows: _Rows, name: str) -> bool:

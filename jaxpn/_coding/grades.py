@@ -81,6 +81,15 @@ class Scale:
                 f"in none: {self.observed.inventory()}. List them from the lowest up in {flag('levels')}."
             )
 
+    def require_rising_numbers(self) -> None:
+        """Refuse an order that a question's functions would not follow, since they get the numbers."""
+        if not self.observed.words and list(self.values) != sorted(self.values, key=order):
+            raise InputError(
+                f"A question's functions get the numbers of {quote(self.observed.name)}, which compare by "
+                f"size, but levels= puts them in the order {listing(map(str, self.values))}. List them by "
+                "size and write the question for that, or recode them."
+            )
+
     def warnings(self) -> list[str]:
         if self.rule:
             return list(self.rule.warnings)

@@ -24,6 +24,10 @@ def with_levels(name: str, counts: ValueCounts, levels: Sequence[Value]) -> Valu
             f"List them in their place, or if they mean unknown, declare them missing with {flag('na')}."
         )
     completed = _with_unseen(counts, values)
+    if completed["numbers"]:  # a word among numbers, such as "3+", is a slip unless it has a label
+        labelled = {code for code, _ in completed["labels"]}
+        words = {key(word, counts["exact"]): word for word, _, _ in completed["words"]}
+        completed["labels"] += [[code, word] for code, word in words.items() if code not in labelled]
     spell = Observed(name, completed).spell
     return {**completed, "order": [spell(value) for value in keys]}
 

@@ -7,13 +7,14 @@ from jaxpn._coding.coding import Coding
 from jaxpn._coding.matching import Observed
 from jaxpn._table.spelling import Value, flag, fold, quote
 
-_CENSORING = re.compile(r"cnsr|[cz]ens(or|ur|ier|(?![a-z]))")
+_CENSORING = re.compile(r"cnsr|(?<!li)[cz]ens(or|ur|ier|(?![a-z]))")
 _END_OF_FOLLOW_UP = re.compile(
     r"0|n|no|none|false|lost|.*\b(alive|living|surviv\w+|free|no event|lost to|ltfu|withdr\w+"
-    r"|drop(ped)? ?out|[ei]m?migrat\w+|moved|ongoing|completed|end of|ended|cut[- ]?off|administrative)\b.*"
+    r"|drop(ped)? ?out|[ei]m?migrat\w+|moved|ongoing|still|[io]n study"
+    r"|completed|end of|ended|cut[- ]?off|administrative)\b.*"
 )
-_DEATH = re.compile(r"(?<![a-z])(deaths?|dead|died|deceased|dth[a-z]*|mortality|fatal|competing)(?![a-z])")
-_NEGATION = re.compile(r"\b(no|not|non|free|alive)\b")
+_DEATH = r"(?<![a-z])(deaths?|dead|died|deceased|dth[a-z]*|mortality|fatal|competing)(?![a-z])"
+_NO_DEATH = re.compile(rf"\b(no|not|non|never|without|free of|free from) (\w+ n?or )?{_DEATH}|{_DEATH} free")
 _CASE_STATUS = re.compile(r"(is ?)?case( ?status)?|cc( ?status)?|caco|.*case ?(or )?(control|ctrl).*")
 
 NEGLIGIBLE_SHARE = 0.01  # of people; so few, if miscounted, move a risk by about a hundredth of itself
@@ -37,8 +38,8 @@ def speaks_of_censoring(text: str) -> bool:
 
 
 def speaks_of_death(text: str) -> bool:
-    """Return whether a text says that someone died, which "not dead" and "death-free" do not."""
-    return bool(_DEATH.search(spaced(text))) and not _NEGATION.search(spaced(text))
+    """Return whether a text says that someone died, as "non-CV death" does and "not dead" does not."""
+    return bool(re.search(_DEATH, _NO_DEATH.sub("", spaced(text))))
 
 
 def is_censoring_flag(observed: Observed) -> bool:

@@ -1,7 +1,7 @@
 """Units of time: how they are spelled, and how they convert."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from jaxpn._table.column import SECONDS_PER_UNIT
 from jaxpn._table.spelling import fold
@@ -26,8 +26,8 @@ _UNIT_BY_SPELLING = {
 
 
 def parse_unit(text: str) -> str | None:
-    """Return the unit that a text such as "DAYS", "Month(s)" or "yr" spells, or None."""
-    word = fold(text).removesuffix("(s)").removesuffix(".")
+    """Return the unit that a text such as "DAYS", "Month(s)", "yr" or "Study Weeks" spells, or None."""
+    word = fold(text).removesuffix("(s)").removesuffix(".").removeprefix("study ")
     return _UNIT_BY_SPELLING.get(word) or _UNIT_BY_SPELLING.get(word.removesuffix("s"))
 
 
@@ -40,7 +40,8 @@ def units_suggested_by(name: str, label: str) -> set[str]:
     """Return the units that a column's name or label mentions, as "os_months" and "Follow-up (days)" do."""
     name, label = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in (name, label))
     words = set(re.findall("[a-z]+", f"{name} {label}"))
-    units = {unit for unit in SECONDS if f"{unit}s" in words}
+    units = {unit for unit in SECONDS if any(word.endswith(f"{unit}s") for word in words)}
+    units |= {unit for short, unit in _UNIT_BY_SPELLING.items() if len(short) > 1 and f"{short}s" in words}
     # In the singular a unit counts only at the end of the name, and "second" is then an ordinal.
     last_word = re.split("[^a-z]", name)[-1]
     if last_word in SECONDS and last_word != "second":
@@ -48,13 +49,18 @@ def units_suggested_by(name: str, label: str) -> set[str]:
     return units
 
 
-def find_unit_column(time: str, names: Iterable[str]) -> str | None:
-    """Return the column whose name says that it holds the unit of `time`, as CDISC's AVALU does of AVAL."""
+def is_unit_of(time: str, name: str) -> bool:
+    """Return whether a name says that its column holds the unit of `time`, as CDISC's AVALU does of AVAL."""
+    return _letters(name) in (_letters(time) + suffix for suffix in ("u", "unit", "units"))
 
-    def letters(name: str) -> str:
-        return re.sub(r"[\W_]", "", fold(name))
 
-    by_letters = {letters(name): name for name in names}
-    candidates = [letters(time) + suffix for suffix in ("u", "unit", "units")]
-    candidates += ["timeunit", "timeunits", "unit", "units"]
-    return next((by_letters[candidate] for candidate in candidates if candidate in by_letters), None)
+def find_unit_column(time: str, names: Sequence[str]) -> str | None:
+    """Return the column that is named as the unit of `time`, or else one that is named as a unit at large."""
+    candidates = [name for name in names if is_unit_of(time, name)]
+    if not any(_letters(name) == "time" for name in names):  # or these would be that column's
+        candidates += [name for name in names if re.fullmatch("(time)?units?", _letters(name))]
+    return next(iter(candidates), None)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", fold(name))

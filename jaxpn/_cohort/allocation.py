@@ -11,6 +11,8 @@ from jaxpn._runtime import hosts
 
 _OWN_RISKS_FROM = 20  # effective rows in each arm; with fewer, residuals about its own risks are too small
 _MOST_IN_MIXED_CLUSTERS = 0.1  # of the mass; with more, people were randomized, not clusters
+_FEWEST_PAIRS = 10  # with fewer, the warning of few clusters says enough
+_TOLERATED_DISPERSION = 4.0  # chi-squared over its degrees of freedom; at one rate it is 1 or less
 
 Keyed = tuple[np.ndarray, np.ndarray]  # sorted keys, and sums whose last axis runs over them
 
@@ -22,6 +24,7 @@ class Allocation(NamedTuple):
     totals: np.ndarray  # (stratum, arm, cell) weight
     earlier: np.ndarray  # (stratum, arm) the weight on the hosts before this one
     is_biased: bool  # the strata are small, and the arms' weights or cluster sizes differ by design
+    may_be_cluster_pairs: bool  # each stratum is one cluster, whose arms differ in size as clusters do
 
     @property
     def one_armed(self) -> np.ndarray:
@@ -50,13 +53,26 @@ def count_strata(batches: Iterable[Any], cells: int, is_pooled: bool) -> Allocat
     parts, cluster_parts = zip(*hosts.gather(count), strict=True)
     keys, (people, mass, squares, *shown) = _merge(parts)
     earlier = _merge([(keys, np.zeros((cells + 2, *mass.shape))), *parts[: jax.process_index()]])[1][1]
-    units = _randomized_clusters(keys, _merge_clusters(cluster_parts)) or UnitSums(people, mass, squares)
+    clusters = _merge_clusters(cluster_parts)
+    randomized_clusters = _randomized_clusters(keys, clusters)
+    units = randomized_clusters or UnitSums(people, mass, squares)
     propensity, is_by_units, is_biased = stratum_propensities(units)
     # A stratum's own risks are ratios too, and would bring back the bias.
-    large = (mass**2 > (_OWN_RISKS_FROM - 1e-6) * squares).all(0) & (not is_pooled and not is_by_units)
+    large = (mass**2 > (_OWN_RISKS_FROM - 1e-6) * squares).all(0) & ~is_by_units & (not is_pooled)
     chances = np.stack(shown, axis=1) / np.where(large, mass, np.nan)[:, None]
     totals = np.stack([mass - sum(shown), *shown]).T
-    return Allocation(keys, propensity, chances.reshape(2 * cells - 2, -1).T, totals, earlier.T, is_biased)
+    are_clusters = len(keys) == clusters[0].shape[1] == len(np.unique(clusters[0][1]))
+    may_be_pairs = are_clusters and randomized_clusters is None and _shares_scatter(people)
+    chances = chances.reshape(2 * cells - 2, -1).T
+    return Allocation(keys, propensity, chances, totals, earlier.T, is_biased, may_be_pairs)
+
+
+def _shares_scatter(people: np.ndarray) -> bool:
+    """Return whether the exposed shares of these (arm, stratum) people vary far beyond binomial ones."""
+    sizes = people.sum(0)
+    share = people[1].sum() / sizes.sum()
+    dispersion = np.mean((people[1] - share * sizes) ** 2 / sizes) / max(share * (1 - share), 1e-12)
+    return bool(len(sizes) >= _FEWEST_PAIRS and dispersion > _TOLERATED_DISPERSION)
 
 
 def _randomized_clusters(strata: np.ndarray, clusters: Keyed) -> UnitSums | None:

@@ -93,6 +93,8 @@ def _code_outcome(
     grades = Grades.of(columns, list(map(binary_coding, columns)), MOST_GRADES)
     scale, listed = grades.scales[0], grades.words()
     if isinstance(measure, Question):
+        for declared in grades.scales if request.levels else ():
+            declared.require_rising_numbers()
         event = scale.rule or scale.beyond(1)
         estimand = estimand_of(measure, grades.arguments(isinstance(request.outcome, tuple)), listed)
         if scale.rule and len(columns) == 1:

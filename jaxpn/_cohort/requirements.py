@@ -48,8 +48,8 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, np.ndarr
         if not counts[x].any() and dropped.get("missing arm received", np.zeros(3))[x]:
             raise Unanswerable(
                 f"Column {quote(cohort.columns.received)} is missing in every row with {arms[x]}. If a blank "
-                "means that they did not get the exposure, fill the blanks with 0, or with the control arm's "
-                "value. It must say what each person got, in both arms."
+                "means that they did not get the exposure, fill the blanks with the control arm's value "
+                f"({arms[0]}). It must say what each person got, in both arms."
             )
         if counts[x, cohort.cells.grade < cohort.cells.grades].sum() == 0:
             raise Unanswerable(

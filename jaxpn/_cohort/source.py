@@ -226,7 +226,7 @@ def _roles(request: Request) -> dict[str, Any]:
 
 def _unit_column(table: Table, time: str | None, taken: set[str | None]) -> str | None:
     """Return the column that may hold the unit of the times, if there is one that can be read."""
-    name = time and find_unit_column(time, (name for name in table.names if name not in taken))
+    name = time and find_unit_column(time, [name for name in table.names if name not in taken])
     with suppress(InputError):
         if name and table.column(name).kind != "date":
             return name

@@ -10,18 +10,23 @@ cluster its partner's size. The exposed share of the units is free of that bias,
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 _NEGLIGIBLE_BIAS = 0.25  # standard errors, if mass and risk were perfectly correlated
-_LARGEST_SQUARED_Z = 9.0  # so that one outlying stratum does not decide the test
+_TOLERATED_BIAS = 1.0  # likewise; beyond it there is no verdict
+_LARGEST_SQUARED_Z = 9.0  # so that one outlying stratum does not decide the test of them all
 _CRITICAL_Z = 4.0
 
 
 class UnitSums(NamedTuple):
-    """Sums over the randomized units, as (arm, stratum) arrays."""
+    """Sums over the randomized units."""
 
-    number: np.ndarray
-    mass: np.ndarray
-    squares: np.ndarray  # of the units' masses
+    number: Float[np.ndarray, "arm stratum"]
+    mass: Float[np.ndarray, "arm stratum"]
+    squares: Float[np.ndarray, "arm stratum"]  # of the units' masses
+
+    def among(self, strata: Bool[np.ndarray, " stratum"]) -> "UnitSums":
+        return UnitSums(*(sums[:, strata] for sums in self))
 
     def with_exposed_scaled(self, factor: float) -> "UnitSums":
         scale = np.array([[1.0], [factor]])
@@ -29,29 +34,44 @@ class UnitSums(NamedTuple):
 
 
 class StratumPropensities(NamedTuple):
-    propensity: np.ndarray  # 0 or 1 where an arm is absent
-    is_by_units: bool = False  # rather than by mass
-    is_biased: bool = False  # neither share is trustworthy
+    propensity: Float[np.ndarray, " stratum"]  # 0 or 1 where an arm is absent
+    is_by_units: Bool[np.ndarray, " stratum"]  # rather than by mass
+    is_biased: bool = False  # in some strata, neither share is trustworthy
 
 
 def stratum_propensities(units: UnitSums) -> StratumPropensities:
     """Return each stratum's exposed share of the mass, or of the units where the first would be biased."""
-    by_mass = units.mass[1] / units.mass.sum(0)
+    propensity = units.mass[1] / units.mass.sum(0)
     has_both_arms = (units.number > 0).all(0)
-    units = UnitSums(*(sums[:, has_both_arms] for sums in units))
+    is_by_units = np.zeros_like(has_both_arms)
+    units = units.among(has_both_arms)
     if not has_both_arms.any() or _ratio_bias(units, _variance(units)) <= _NEGLIGIBLE_BIAS:
-        return StratumPropensities(by_mass)
+        return StratumPropensities(propensity, is_by_units)
 
-    unit_odds = units.number[1] / units.number[0]
-    mass_ratio = units.mass[1].sum() / (unit_odds @ units.mass[0])
-    if _arms_differ_in_mass(units.with_exposed_scaled(1 / mass_ratio)):
-        is_biased = _ratio_bias(units, _variance_within_arms(units)) > 4 * _NEGLIGIBLE_BIAS
-        return StratumPropensities(by_mass, is_biased=is_biased)
+    is_exchangeable = ~_sampled_at_own_rates(units)
+    if is_exchangeable.any():
+        exchangeable = units.among(is_exchangeable)
+        unit_odds = exchangeable.number[1] / exchangeable.number[0]
+        mass_ratio = exchangeable.mass[1].sum() / (unit_odds @ exchangeable.mass[0])
+        if not _arms_differ_in_mass(exchangeable.with_exposed_scaled(1 / mass_ratio)):
+            is_by_units[has_both_arms] = is_exchangeable
+            propensity[is_by_units] = unit_odds * mass_ratio / (1 + unit_odds * mass_ratio)
 
-    odds = unit_odds * mass_ratio
-    by_units = by_mass.copy()
-    by_units[has_both_arms] = odds / (1 + odds)
-    return StratumPropensities(by_units, is_by_units=True)
+    # Where the arms' masses differ by design, only their spread within the arms biases the ratio.
+    variance = _variance_within_arms(units) * ~is_by_units[has_both_arms]
+    return StratumPropensities(propensity, is_by_units, _ratio_bias(units, variance) > _TOLERATED_BIAS)
+
+
+def _sampled_at_own_rates(units: UnitSums) -> Bool[np.ndarray, " stratum"]:
+    """Return a mask of the strata that show by themselves that their arms' masses differ by design.
+
+    The comparison allows for a factor that most strata share, and for the number of strata.
+    """
+    means = units.mass / units.number
+    usual_ratio = np.exp(np.median(np.log(means[1] / means[0])))
+    difference, variance = _difference_in_mass(units.with_exposed_scaled(1 / usual_ratio))
+    critical = _CRITICAL_Z**2 + 2 * np.log(len(difference))
+    return (variance > 0) & (difference**2 > critical * variance)
 
 
 def _variance(units: UnitSums) -> np.ndarray:
@@ -83,14 +103,26 @@ def _ratio_bias(units: UnitSums, variance: np.ndarray) -> float:
     return float(bias * np.sqrt(smaller_arm.sum()))
 
 
-def _arms_differ_in_mass(units: UnitSums) -> bool:
-    """Return whether the arms' mean masses differ by more than randomizing the units allows.
+def _difference_in_mass(units: UnitSums) -> tuple[np.ndarray, np.ndarray]:
+    """Return each stratum's difference D of the arms' mean masses, and its variance V over the permutations.
 
-    Over the permutations of a stratum, the difference D of the two means has variance V = S² (1/n₀ + 1/n₁).
-    So Σ (D² - V) has mean 0, and a variance of about 2 Σ V². Masses are taken relative to the stratum's mean.
+    V = S² (1/n₀ + 1/n₁). Masses are taken relative to the stratum's mean.
     """
     mean = units.mass.sum(0) / units.number.sum(0)
     difference = np.diff(units.mass / units.number, axis=0)[0] / mean
-    variance = _variance(units) * (1 / units.number).sum(0) / mean**2
+    return difference, _variance(units) * (1 / units.number).sum(0) / mean**2
+
+
+def _arms_differ_in_mass(units: UnitSums) -> bool:
+    """Return whether the arms' mean masses differ by more than randomizing the units allows.
+
+    Σ a (D² - V) has mean 0 and a variance of about 2 Σ a² V². One test weighs the strata equally, and one by
+    their mass, so that a few heavy strata do not hide among many light ones.
+    """
+    difference, variance = _difference_in_mass(units)
     excess = np.minimum(difference**2, _LARGEST_SQUARED_Z * variance) - variance
-    return bool(excess.sum() > _CRITICAL_Z * np.sqrt(2 * variance @ variance))
+    weightings = np.ones_like(excess), units.mass.sum(0) / units.mass.sum()
+    return any(
+        weight @ excess > _CRITICAL_Z * np.sqrt(2) * np.linalg.norm(weight * variance)
+        for weight in weightings
+    )

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxpn._coding.counts import ValueCounts
-from jaxpn._coding.time_units import conversion_factor, parse_unit, units_suggested_by
+from jaxpn._coding.time_units import conversion_factor, is_unit_of, parse_unit, units_suggested_by
 from jaxpn._coding.values import labels, numbers
 from jaxpn._cohort.horizon import Horizon
 from jaxpn._errors import InputError
@@ -43,10 +43,11 @@ class TimeScale(NamedTuple):
         column = table.column(name)
         if column.unit:
             return cls(name, horizon, column.unit, "type")
-        for unit_column, counts in unit_columns.items():
-            if units := _units_in(unit_column, counts):
-                return cls._from_unit_column(name, horizon, unit_column, units)
         suggested = units_suggested_by(name, column.title)
+        for unit_column, counts in unit_columns.items():
+            is_its_own = is_unit_of(name, unit_column)
+            if (is_its_own or not suggested) and (units := _units_in(unit_column, counts, is_its_own)):
+                return cls._from_unit_column(name, horizon, unit_column, units)
         if horizon.unit and suggested and horizon.unit not in suggested:
             unit = min(suggested)
             raise InputError(
@@ -113,20 +114,24 @@ class TimeScale(NamedTuple):
         }
 
 
-def _units_in(name: str, counts: ValueCounts) -> set[str]:
-    """Return the units of time that a column holds, or none if it holds something else."""
+def _units_in(name: str, counts: ValueCounts, is_its_own: bool) -> set[str]:
+    """Return the units of time that a column holds, or none if it holds something else.
+
+    Unless it is named as the times' own, it may as well hold wards or sites, and so must leave no doubt.
+    """
     value_labels = dict(counts["labels"])
     spellings = [word for word, _, _ in counts["words"]]
     spellings += [str(value_labels.get(code, code)) for code, _ in counts["numbers"]]
     units = {unit for unit in map(parse_unit, spellings) if unit}
     others = [text for text in spellings if not parse_unit(text)]
-    # Letters alone may as well be wards or sites, so beside other values only a unit in full counts.
-    if others and any(len(text) > 2 and parse_unit(text) for text in spellings):
+    if not is_its_own and (others or min(map(len, spellings), default=0) <= 2):
+        return set()
+    if units and others:
         raise InputError(
             f"Column {quote(name)} seems to give the unit of {flag('time')}, but also has "
             f"{listing(map(quote, others), 5)}. Correct that, or choose the rows with {flag('where')}."
         )
-    return set() if others else units
+    return units
 
 
 def _without_rounding_error(times: np.ndarray, horizon: float) -> np.ndarray:

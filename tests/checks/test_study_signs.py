@@ -63,12 +63,16 @@ def test_deaths_in_another_column_are_seen():
         "death": 1 * died,
         "DTHFL": np.where(died, "Y", None),
         "time_of_death": data["t"].where(died),
-        "EVNTDESC": np.take(["Last contact", "Progression", "Death"], data["why"]),
+        "EVNTDESC": np.take(["Last contact", "Progression", "Non-CV death"], data["why"]),
+        "non_relapse_death": np.where(np.arange(N) < 5, 9, died),
+        "dead": 1 + died,
+        "deathStatus": np.where(died, "Died disease-free", "Not dead"),
     }.items():
         assert f"By {name!r}, some of those who were counted as censored died" in doubt(
             data.assign(**{name: values}), **TIMED
         )
-    assert not doubt(data.assign(death=data["y"], death_time=data["t"], status="alive"), **TIMED)
+    assert not doubt(data.assign(death=data["y"], death_time=data["t"], father_died=died), **TIMED)
+    assert not doubt(data.assign(reason="Without progression or death", ae_start=data["t"] / 2), **TIMED)
 
 
 @pytest.mark.parametrize("time", [2.5, 999])

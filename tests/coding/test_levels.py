@@ -24,6 +24,7 @@ def graded(values):
         (["a", "b", "c"], ["a", "b", "c"]),
         ([3, 2, 1], [3, 2, 1]),
         ([0, 1, 99], ["0", "1", "99"]),
+        (["1", "2", "3+"], ["1", "2", "3+"]),
         (["Grade 2", "Grade 9", "Grade 10"], None),
     ],
 )
@@ -84,6 +85,11 @@ def test_an_unseen_value_counts_if_it_is_declared_or_listed(method):
 def test_bad_levels_are_refused(levels, words):
     with pytest.raises(jaxpn.InputError, match=words):
         jaxpn.estimate(graded(["none", "mild", "severe"]), **TABLE, measure="raised", levels=levels)
+
+
+def test_a_question_on_numbers_is_refused_an_order_that_it_would_not_follow():
+    with pytest.raises(jaxpn.InputError, match="compare by size"):
+        jaxpn.estimate(graded([3, 2, 1]), **TABLE, measure=PAYOFF, levels=[3, 2, 1])
 
 
 def test_a_third_arm_has_no_say_in_what_was_received():

@@ -56,3 +56,24 @@ def test_small_strata_whose_arms_differ_by_design_get_no_verdict():
     data["w"] = data["w"] * np.where(data["x"] == data["block"] % 2, 1, 6)
     result = jaxpn.estimate(data, **ARMS, weights="w")
     assert "too small to adjust" in result.warnings[0] and result.to_dict()["doubted"]
+
+
+@pytest.mark.parametrize("size", [2, 8])
+def test_small_strata_beside_a_large_one_whose_controls_were_subsampled(size):
+    small, _ = blocks(size, size // 2, n=40_000)
+    x = np.arange(100_000) % 5 > 0
+    y = np.random.default_rng(1).random(len(x)) < 0.02 * np.where(x, RATIO, 1)
+    large = {"x": x, "y": y, "w": np.where(x, 1, 4), "block": np.full(len(x), -1)}
+    data = {name: np.concatenate([small[name], large[name]]) for name in small}
+    assert_unbiased(jaxpn.estimate(data, **ARMS, weights="w"))
+
+
+def test_pairs_of_clusters_that_are_declared_as_the_clusters_get_no_verdict():
+    clusters, risk = blocks(2, 1, n=400)
+    cluster = np.arange(len(risk)).repeat(clusters["w"] * 10)
+    y = np.random.default_rng(1).random(len(cluster)) < risk[cluster]
+    data = {"x": clusters["x"][cluster], "y": y, "block": clusters["block"][cluster]}
+    result = jaxpn.estimate(data, **ARMS, cluster="block")
+    assert "name those groups in cluster=" in result.warnings[0] and result.to_dict()["doubted"]
+    by_person = data | {"x": np.random.default_rng(2).random(len(y)) < 0.5}
+    assert not jaxpn.estimate(by_person, **ARMS, cluster="block").warnings

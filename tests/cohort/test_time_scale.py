@@ -53,7 +53,7 @@ def test_a_horizon_is_converted_where_the_data_state_their_unit(horizon, days):
 
 
 def test_horizons_in_several_units_are_put_in_order():
-    several = jaxpn.estimate(rows(wait=DAYS, unit=["d"] * 200), **ARMS, horizon=["2 weeks", "3 days"])
+    several = jaxpn.estimate(rows(wait=DAYS, unit=["days"] * 200), **ARMS, horizon=["2 weeks", "3 days"])
     assert several.table()["horizon"].to_list() == [3, 14]
     assert several.table()["lower"].to_list() == pytest.approx([lower_by(3), lower_by(14)])
 
@@ -78,6 +78,19 @@ def test_a_unit_that_the_data_do_not_state_is_said_to_be_assumed():
     assert "It is assumed that the times in wait are in months." in result.to_dict()["assumptions"]
     bare = jaxpn.estimate(pd.DataFrame(rows(wait=pd.to_timedelta(DAYS, unit="D"))), **ARMS, horizon=48)
     assert "The horizon was taken to be day 48" in said(bare)
+
+
+@pytest.mark.parametrize(
+    ("time", "others"),
+    [
+        ("wait_days", {"time_unit": "weeks"}),
+        ("wait", {"time": 1, "time_unit": "weeks"}),
+        ("wait", {"unit": "W"}),
+    ],
+)
+def test_a_unit_of_something_else_is_not_taken_for_that_of_the_times(time, others):
+    data = pd.DataFrame(rows(**{time: DAYS}, **others))
+    assert jaxpn.estimate(data, **ARMS | {"time": time}, horizon="14 days").lower == pytest.approx(0.5)
 
 
 def test_a_unit_in_a_name_is_not_converted_but_the_advice_is_right():
