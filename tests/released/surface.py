@@ -1,4 +1,7 @@
-"""Describes the public surface of whichever jaxpn is imported. `surface.json` is its output for 41456f6."""
+"""Describes the public surface of whichever jaxpn is imported.
+
+`surface-41456f6.json` and `surface-938d498.json` are its output for those releases.
+"""
 
 import dataclasses
 import inspect
@@ -50,6 +53,28 @@ def keys(content):
     return {name: keys(own) for name, own in content.items()} if isinstance(content, dict) else {}
 
 
+def answers_of_938d498(rng):
+    """Those that fill the keys which are null for a simple trial."""
+    v, x = rng.normal(size=403), rng.integers(0, 2, 403)
+    y = 1.0 * (rng.random(403) < 0.1 + 0.7 * x)
+    data = {"x": x, "y": y, "v": v, "t": rng.uniform(0, 9, 403), "got": x * (v > -1), "grade": y + (v > 0)}
+    arms, quick = (
+        {"treatment": "x", "outcome": "y"},
+        {"covariates": ["v"], "learner": "logistic", "repeats": 1},
+    )
+    observational = jaxpn.estimate(data, **arms, **quick, propensity="estimate")
+    question = jaxpn.Question(lambda y0, y1: y1 > y0)
+    return {
+        "observational": observational,
+        "sensitivity": observational.sensitivity(),
+        "dropped": jaxpn.estimate(data | {"y": np.where(v > 2, np.nan, y)}, **arms),
+        "horizon": jaxpn.estimate(data, **arms, time="t", horizon=5),
+        "compliers": jaxpn.estimate(data, **arms, received="got"),
+        "question": jaxpn.estimate(data, treatment="x", outcome="grade", measure=question),
+        "ratio": jaxpn.from_ratio(2.4, interval=(1.5, 3.8), kind="odds", baseline=0.1),
+    }
+
+
 def surface(folder):
     rng = np.random.default_rng(0)
     v, x = rng.normal(size=403), rng.integers(0, 2, 403)
@@ -69,6 +94,7 @@ def surface(folder):
                 **{f"{t}_{a}": pair for t in tables for a in ("treated", "control")}
             ),
             "simulation": jaxpn.simulate(n=100, replications=2, **quick),
+            **answers_of_938d498(rng),
         }
     commands = typer.main.get_command(app).commands.items()
     returned = {**answers, "comparison": jaxpn.compare([rows]), "monotone": rows.monotone.delta}
@@ -80,6 +106,7 @@ def surface(folder):
         },
         "json": {name: keys(own.to_dict()) for name, own in answers.items()},
         "table": dict.fromkeys(rows.table().columns, ""),
+        "sensitivity table": dict.fromkeys(answers["sensitivity"].table().columns, ""),
     }
 
 

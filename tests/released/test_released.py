@@ -1,4 +1,4 @@
-"""What a program or a file made with release 41456f6 relies on."""
+"""What a program or a file made with release 41456f6 or 938d498 relies on."""
 
 import inspect
 import json
@@ -25,7 +25,9 @@ def lost(old, new, path=""):
 
 
 def test_every_name_argument_flag_and_key_remains(tmp_path):
-    assert lost(json.loads((HERE / "surface.json").read_text()), surface(tmp_path)) == []
+    today = surface(tmp_path)
+    for release in ("41456f6", "938d498"):
+        assert lost(json.loads((HERE / f"surface-{release}.json").read_text()), today) == []
 
 
 def test_its_checkpoint_resumes(tmp_path):
