@@ -166,7 +166,8 @@ def _asked(
         weights=rows.weights is not None,
         predictions=rows.risks is not None,
     )
-    return Plan(None, prepare.estimator(method), *counts, rows.risks is not None, estimated, uneven), pieces
+    design = rows.risks is not None, estimated, uneven, rows.cluster is not None
+    return Plan(None, prepare.estimator(method), *counts, *design), pieces
 
 
 @jax.jit

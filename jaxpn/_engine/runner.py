@@ -93,7 +93,9 @@ class Runner:
         if census.fold_keys is not None:
             folds, repeats = len(census.fold_keys), 1
         design = request.predictions is not None, request.estimates_propensity, census.is_uneven
-        asked = Plan(None, self._method, folds, repeats, cohort.cells, *design)
+        asked = Plan(
+            None, self._method, folds, repeats, cohort.cells, *design, census.cluster_keys is not None
+        )
         learner = with_columns(learner, encoder.features, encoder.columns, cohort.columns.covariates)
         self.plan = plan = prepare.plan(learner, sample.people, encoder.width, asked)
         requirements.require_split(cohort, census, plan.folds, plan.splits)

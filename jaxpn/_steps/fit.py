@@ -1,7 +1,6 @@
 """Fit a model for every fold of every split."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +8,16 @@ from jax import Array
 
 from jaxpn._estimands.cells import Cells
 from jaxpn._runtime.hashing import key_of
-from jaxpn._steps.folds import assign, over_repeats, split_seeds
+from jaxpn._steps.folds import assign, over_folds, over_repeats, split_seeds
 from jaxpn._steps.records import Block, Models, Split
 from jaxpn._steps.rounds import Deal, stage_of
-from jaxpn.learners._base import Learner, Rows, as_treatment, fit_each, is_thin, is_traceable
+from jaxpn.learners._base import Learner, Params, Rows, as_treatment, fit_each, is_thin, is_traceable
 from jaxpn.learners._chain import chained
+from jaxpn.learners._choice import screens
 from jaxpn.learners._padding import padded_with_copies
-from jaxpn.learners._screened import Screened
+from jaxpn.learners._screened import Jointly
 
-STATIC = ("learner", "folds", "repeats", "cells", "given", "estimated")
+STATIC = ("learner", "folds", "repeats", "cells", "given", "estimated", "clustered")
 
 
 def fit(
@@ -31,6 +31,7 @@ def fit(
     cells: Cells,
     given: bool,
     estimated: bool,
+    clustered: bool = False,
     length: int | None = None,
 ) -> tuple[Models, Array | None]:
     """Fit every fold of every split. A fold is a mask on the weights, so all share one copy of `v`.
@@ -56,18 +57,26 @@ def fit(
         else:
             fold, rank = assign(seed, split, block.unit, block.label, folds)
         is_hidden = jnp.greater if isinstance(split, Deal) else jnp.equal
-        weights = jnp.where(is_hidden(fold[None], jnp.arange(folds)[:, None]), 0, weight[None])
-        rows = Rows(block.v, x, y, weight, rank, frequency, length, start)
-        each = partial(fit_each, key=key_of(seed), weights=weights)
+        cluster = block.unit if clustered else None
+        rows = Rows(block.v, x, y, weight, rank, frequency, length, start, _cluster=cluster)
+
+        def each(learner: Learner, rows: Rows) -> Params:
+            def of_folds(numbers: Array) -> Params:
+                weights = jnp.where(is_hidden(fold[None], numbers[:, None]), 0, weight[None])
+                return fit_each(learner, key_of(seed), rows, weights)
+
+            return over_folds(of_folds, folds, len(x) * (8 + block.v.shape[1]), is_traceable(learner))
+
         outcome = treatment = None
-        if estimated and isinstance(learner, Screened):
+        if estimated and screens(learner):
             heights = y if cells.is_one_risk else jnp.asarray(cells.heights, np.float32)[y.astype(np.int32)]
-            outcome, treatment = each(learner.jointly(), rows=replace(rows, y=heights))
+            jointly = Jointly(learner, with_outcome=cells.is_one_risk and not given)
+            outcome, treatment = each(jointly, rows=replace(rows, y=heights))
         elif estimated:
             treatment = each(learner, rows=as_treatment(rows))
-        if not given and (outcome is None or not cells.is_one_risk):
+        if not given and outcome is None:
             outcome = each(of_outcome, rows=replace(rows, _exits=exits))
-        return Models(None if given else outcome, treatment), fold if repeats == 1 else None
+        return Models(outcome, treatment), fold if repeats == 1 else None
 
     seeds = split_seeds(split, repeats)
     if not is_traceable(learner):

@@ -14,6 +14,9 @@ from jaxpn._steps.records import Block, Split
 from jaxpn._steps.rounds import Deal
 
 _BATCH_CELLS = 2**26  # rows x folds x width that one batch of repeats may hold
+_ORDINARY_FOLDS = 20  # so many are always fitted at once
+_SMALLEST_BATCH = 10  # of folds; they share each pass over the rows, so fewer would be slower
+_CPU_FOLD_CELLS = 2**20  # rows x folds x width in one batch of folds: about 200 MB for the default learner
 
 
 def split_seeds(split: Split | Deal, repeats: int) -> Array:
@@ -40,6 +43,24 @@ def arm_totals(split: Split, block: Block, *, folds: int, repeats: int, cells: C
         )
 
     return jax.lax.map(one_split, split_seeds(split, repeats))
+
+
+def over_folds(function: Callable[[Array], Any], folds: int, cells: int, is_traced: bool) -> Any:
+    """Return `function(arange(folds))`, in batches small enough that memory does not grow with the folds.
+
+    A fold takes so many `cells`. The function returns arrays with a leading axis of folds, or else a list.
+    """
+    most = max((_CPU_FOLD_CELLS if on_cpu() else _BATCH_CELLS) // cells, _SMALLEST_BATCH)
+    numbers = jnp.arange(folds)
+    if folds <= max(most, _ORDINARY_FOLDS):
+        return function(numbers)
+    batches = -(-folds // most)
+    if not is_traced:
+        return [result for batch in jnp.array_split(numbers, batches) for result in function(batch)]
+    # The last batch is filled up with repeats, since a shorter one would be compiled on its own.
+    padded = jnp.pad(numbers, (0, -folds % batches), mode="edge").reshape(batches, -1)
+    results = jax.lax.map(function, padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(padded.size, *leaf.shape[2:])[:folds], results)
 
 
 def over_repeats(function: Callable[[Any], Any], inputs: Any, repeats: int, cells: int) -> Any:

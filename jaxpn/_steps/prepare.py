@@ -10,7 +10,7 @@ from jaxpn._estimands.estimand import Pieces
 from jaxpn._inference.scores import arm_weights
 from jaxpn._steps.records import Nuisance, Plan, Split
 from jaxpn.learners._base import Learner
-from jaxpn.learners._choice import Auto, for_observational
+from jaxpn.learners._choice import Auto, for_observational, screens
 
 _CLIP = 0.02  # of the rarer arm's share, so that a rare exposure is not clipped wholesale
 
@@ -41,6 +41,7 @@ def estimator(method: str) -> str:
 
 def plan(learner: Learner, trained: int, width: int, asked: Plan) -> Plan:
     """What was `asked`, once it is known that the fit has `trained` people and `width` columns."""
+    clustered, asked = asked.clustered, asked._replace(clustered=False)  # most fits are the same without
     if asked.cells != Cells():  # Algorithm 1 is for a binary outcome that is always seen
         asked = asked._replace(method="score")
     if not width and asked.cells.filling == "hazards":
@@ -49,7 +50,8 @@ def plan(learner: Learner, trained: int, width: int, asked: Plan) -> Plan:
         return asked._replace(method=asked.method if asked.given else "score", repeats=1, estimated=False)
     if asked.estimated or (asked.cells.is_modelled and isinstance(learner, Auto)):
         learner = for_observational(learner, trained, width)
-    return asked._replace(learner=learner, repeats=1 if asked.given else asked.repeats)
+    repeats = 1 if asked.given else asked.repeats
+    return asked._replace(learner=learner, repeats=repeats, clustered=clustered and screens(learner))
 
 
 def add_at(totals: Any, index: Any, values: Any) -> Any:

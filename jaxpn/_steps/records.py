@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     given: bool  # the outcome's chances
     estimated: bool  # the propensity
     uneven: bool  # rows of one arm differ in weight
+    clustered: bool = False  # the learner allows for clusters, whose numbers are the rows' units
 
     @property
     def adjusted(self) -> bool:

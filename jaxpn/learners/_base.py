@@ -49,6 +49,7 @@ class Rows:
     _length: int | None = dataclasses.field(default=None, metadata={"static": True})
     _start: Array | None = None
     _exits: Array | None = None  # (n, 3) the last fields of `Follow`, for a chain of hazards
+    _cluster: Array | None = None  # (n,) each row's cluster; those in different folds can share a `unit`
 
 
 @runtime_checkable

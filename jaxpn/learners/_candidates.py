@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpn._runtime.settings import on_cpu
 from jaxpn.learners._base import Rows, length, total
 from jaxpn.learners._terms import COARSE_STEPS, LINE, ONE, REACH, SIGN, SIZE, STEP, WAVES, Terms
 
@@ -24,8 +25,13 @@ _MIXED_KINDS = np.array(  # of a pair's first factor, and of its second
 RIDGE = 1.0  # rows' worth, which keeps collinear candidates apart
 
 
-def shortlist(rows: Rows, residuals: Array, places: int, joint: Joint) -> Terms:
-    """Those of the columns and pairs on which the (3, n) residuals depend most; more for more `places`."""
+def shortlist(
+    rows: Rows, residuals: Array, places: int, joint: Joint, design_effects: Array, directions: Array | None
+) -> Terms:
+    """Return shapes of the columns and pairs on which the (3, n) residuals depend most, and of the indices.
+
+    More `places` give more of them. The columns have these (3, d) `design_effects`.
+    """
     columns, width = jnp.clip(rows.v.T, -REACH, REACH), rows.v.shape[1]
     weighted, index = residuals * rows.weight[None], np.arange(width)[:, None]
 
@@ -40,7 +46,7 @@ def shortlist(rows: Rows, residuals: Array, places: int, joint: Joint) -> Terms:
     scores, moments, size = total(
         rows, (jnp.einsum("tn,dsn->tds", weighted, shapes), moments, rows.weight.sum())
     )
-    by_column = joint(scores, _beyond_line(size, *moments)).max(1)
+    by_column = joint(scores / design_effects[:, :, None] ** 0.5, _beyond_line(size, *moments)).max(1)
     bent = jax.lax.top_k(by_column, min(places // 2 + 1, width))[1][:, None]
     variables = [Terms.of(bent, bent, (LINE, ONE))]
     terms = [Terms.of(bent, bent, (LINE, LINE), 0, np.array([[3, REACH**2]])), _waves(bent, width)]
@@ -51,6 +57,8 @@ def shortlist(rows: Rows, residuals: Array, places: int, joint: Joint) -> Terms:
             jnp.einsum("an,bn->ab", own * rows.weight[None], own) for own in (columns, columns**2)
         )
         scores, sums, squares = total(rows, (scores, sums, squares))
+        # A product is constant within clusters only as far as both of its factors are.
+        scores /= jnp.minimum(design_effects[:, :, None], design_effects[:, None]) ** 0.5
         by_pair = jnp.where(index < index.T, joint(scores, squares - sums**2 / size + RIDGE), -1)
         best = jax.lax.top_k(by_pair.ravel(), min(2 * places // 3, width * (width - 1) // 2))[1]
         first, second = best[:, None] // width, best[:, None] % width
@@ -63,7 +71,10 @@ def shortlist(rows: Rows, residuals: Array, places: int, joint: Joint) -> Terms:
             Terms.of(first, second, low=-2 * REACH, high=2 * REACH),
             Terms.of(first[shaped], second[shaped], (_MIXED_KINDS[:1], _MIXED_KINDS[1:]), cuts=cuts),
         ]
-    return Terms.join([*terms, _ramps(rows, Terms.join(variables), weighted, joint)])
+    if directions is not None:
+        indices = (1 + WAVES) * width + np.arange(len(directions))
+        variables.append(Terms.of(indices, indices, (LINE, ONE)))
+    return Terms.join([*terms, _ramps(rows, Terms.join(variables), directions, weighted, joint)])
 
 
 def _waves(columns: Array | np.ndarray, width: int) -> Terms:
@@ -87,7 +98,7 @@ def _corner(rows: Rows, weighted: Array, joint: Joint, first: Array, second: Arr
     by_row = jnp.concatenate([weighted, rows.weight[None]]).T
     sums = total(rows, jax.ops.segment_sum(by_row, count * across + down, count**2)).T
     sums = sums.reshape(-1, count, count)
-    above = jax.lax.cumsum(jax.lax.cumsum(sums, 1, reverse=True), 2, reverse=True)
+    above = _sums_from(_sums_from(sums, 1), 2)
     size = above[3, 0, 0]
     a, b = above[3:, :, :1] / size, above[3:, :1] / size  # the shares above each threshold
     scores = above - b * above[:, :, :1] - a * above[:, :1] + a * b * above[:, :1, :1]
@@ -95,14 +106,27 @@ def _corner(rows: Rows, weighted: Array, joint: Joint, first: Array, second: Arr
     return (best // count * (4 / count) - 2)[None], (best % count * (4 / count) - 2)[None]
 
 
-def _ramps(rows: Rows, variables: Terms, weighted: Array, joint: Joint) -> Terms:
+def _sums_from(values: Array, axis: int) -> Array:
+    """Return the sums from each place to the end of an axis. A CPU does a loop much faster than `cumsum`."""
+    if not on_cpu():
+        return jax.lax.cumsum(values, axis, reverse=True)
+
+    def add(so_far: Array, layer: Array) -> tuple[Array, Array]:
+        return so_far + layer, so_far + layer
+
+    layers = jnp.moveaxis(values, axis, 0)
+    return jnp.moveaxis(jax.lax.scan(add, jnp.zeros_like(layers[0]), layers, reverse=True)[1], 0, axis)
+
+
+def _ramps(rows: Rows, variables: Terms, directions: Array | None, weighted: Array, joint: Joint) -> Terms:
     """For each variable: hinges and ramps at its quantiles, and its two best steps."""
     edges = np.linspace(-REACH, REACH, _BINS + 1, dtype=np.float32)[:-1]
-    bins = jnp.clip((variables.values(rows.v.T) + REACH) * (_BINS / 2 / REACH), 0, _BINS - 1).astype(np.int32)
+    values = variables.values(rows.v.T, directions)
+    bins = jnp.clip((values + REACH) * (_BINS / 2 / REACH), 0, _BINS - 1).astype(np.int32)
     by_row = jnp.concatenate([weighted, rows.weight[None]]).T
     counts = total(rows, jax.vmap(lambda own: jax.ops.segment_sum(by_row, own, _BINS).T, out_axes=1)(bins))
     counts = jnp.concatenate([counts, counts[3:] * edges[None, None], counts[3:] * edges[None, None] ** 2])
-    above = jax.lax.cumsum(counts, 2, reverse=True)
+    above = _sums_from(counts, 2)
     size, line, line_squares = above[3:, :, :1]
     below = 1 - above[3] / size
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,10 +16,11 @@ from jaxpn.learners._base import BuiltIn, Learner, Rows, check_setting, is_trace
 from jaxpn.learners._calibrated import Calibrated
 from jaxpn.learners._linear import Constant, Logistic, Splines
 from jaxpn.learners._network import MLP, Network, is_flax_module
-from jaxpn.learners._screened import Screened
+from jaxpn.learners._screened import Screened, screen_sample
+from jaxpn.learners._screening import Screen
 from jaxpn.learners._sklearn import ScikitLearn
 from jaxpn.learners._snapshot import Snapshot
-from jaxpn.learners._stack import CROSS_VALIDATED_ROWS, Blend, StackParams
+from jaxpn.learners._stack import CROSS_VALIDATED_ROWS, Blend, StackParams, cross_validate
 from jaxpn.learners._steps import Steps
 from jaxpn.learners._wide import Kept, Ridge, screen_columns
 
@@ -75,6 +77,18 @@ class _WideStack(_CautiousStack):
         return [v] * self.unscreened + [kept.of(v)] * (len(self.learners) - self.unscreened)
 
 
+class ScreenedStack(Stack):
+    """Its first member is `Screened`, whose terms are found once, on all the training rows."""
+
+    def fit(self, key: Array, rows: Rows) -> StackParams:
+        return self.fit_screened(screen_sample(key, rows), key, rows, by_arm=True)
+
+    def fit_screened(self, terms: Screen, key: Array, rows: Rows, *, by_arm: bool) -> StackParams:
+        fit_first = partial(self.learners[0].fit_screened, terms, key, by_arm=by_arm)
+        inputs = partial(self._inputs, None)
+        return self._weighted(*cross_validate(self.learners, key, rows, self.folds, inputs, fit_first))
+
+
 @dataclass(frozen=True)
 class Auto(BuiltIn):
     """The default Super Learner. Its library follows the padded shape of the data."""
@@ -109,9 +123,14 @@ def for_observational(learner: Learner, rows: int, width: int) -> Learner:
     """What stands for `learner` when the propensity is fitted. Shrinking then leaves confounding in."""
     if isinstance(learner, Auto):
         flexible = [m for m in Auto.stack(width, True).learners if not isinstance(m, Constant | Logistic)]
-        return Screened() if rows <= _SCREENED_UP_TO_ROWS else Stack([Screened(), *flexible], folds=2)
+        return Screened() if rows <= _SCREENED_UP_TO_ROWS else ScreenedStack([Screened(), *flexible], folds=2)
     # At the least log loss, a model with an intercept for each arm is calibrated already.
     return learner if type(learner) in (Constant, Logistic, Splines) else Calibrated(learner)
+
+
+def screens(learner: Learner | None) -> bool:
+    """Return whether it searches for confounders, as the default for observational data does."""
+    return isinstance(learner, Screened | ScreenedStack)
 
 
 def _papers_library() -> Stack:

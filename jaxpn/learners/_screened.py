@@ -1,6 +1,7 @@
 """The default for observational data: logistic models on the columns and the terms that screening finds."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpn._runtime.hashing import seed_of
-from jaxpn.learners._base import BuiltIn, Params, Rows, arm_rates, as_treatment, length, thin, total
+from jaxpn.learners._base import BuiltIn, Params, Rows, arm_rates, as_treatment, thin, total
 from jaxpn.learners._linear import fit_ridge
 from jaxpn.learners._log_loss import log_odds
 from jaxpn.learners._screening import Screen, confounding, screen
@@ -32,20 +33,30 @@ class Screened(BuiltIn):
     """
 
     def fit(self, key: Array, rows: Rows) -> ScreenedParams:
-        return _fit(_screen(key, rows), rows, by_arm=True)
+        return self.fit_screened(screen_sample(key, rows), key, rows, by_arm=True)
+
+    def fit_screened(self, terms: Screen, key: Array, rows: Rows, *, by_arm: bool) -> ScreenedParams:
+        """Return the fit on these terms, whose slopes differ between the arms if `by_arm`."""
+        return _fit(terms, rows, by_arm=by_arm)
 
     def predict(self, params: ScreenedParams, v: Array) -> Array:
         return jax.nn.sigmoid(log_odds(params.kernel, params.screen.features(v))).T
 
-    def jointly(self) -> "Screened":
-        """A learner whose `fit` screens once, and returns the outcome's model and the treatment's."""
-        return _Jointly()
 
+@dataclass(frozen=True)
+class Jointly:
+    """Its `fit` screens once, and returns the outcome's model, if that is wanted, and the treatment's."""
 
-class _Jointly(Screened):
-    def fit(self, key: Array, rows: Rows) -> tuple[ScreenedParams, ScreenedParams]:  # type: ignore[override]
-        found = _screen(key, rows)
-        return _fit(found, rows, by_arm=True), _fit(found, as_treatment(rows), by_arm=False)
+    learner: Any  # one that has `fit_screened`
+    with_outcome: bool
+
+    def fit(self, key: Array, rows: Rows) -> tuple[Params, Params]:
+        fit = partial(self.learner.fit_screened, screen_sample(key, rows), key)
+        outcome = fit(rows, by_arm=True) if self.with_outcome else None
+        return outcome, fit(as_treatment(rows), by_arm=False)
+
+    def predict(self, params: tuple[Params, Params], v: Array) -> Array:
+        return self.learner.predict(params[0], v)
 
 
 def unseen_bias(params: Params) -> Any:
@@ -59,8 +70,9 @@ def unseen_bias(params: Params) -> Any:
     return _BIAS_PER_LEAN * (lean - lean.clip(-_LEAN_BY_CHANCE, _LEAN_BY_CHANCE))
 
 
-def _screen(key: Array, rows: Rows) -> Screen:
-    most = int(np.clip(min(length(rows) // 4, 2**21 // rows.v.shape[1]), 2**13, 2**15))
+def screen_sample(key: Array, rows: Rows) -> Screen:
+    """Return the terms that a search of at most 32,768 rows finds, or of fewer if they are wide."""
+    most = int(np.clip(2**21 // rows.v.shape[1], 2**13, 2**15))
     return screen(thin(rows, seed_of(key), most))
 
 
@@ -69,16 +81,25 @@ def _fit(found: Screen, rows: Rows, *, by_arm: bool) -> ScreenedParams:
     treated, size = total(rows, (rows.weight @ rows.x, rows.weight.sum()))
     control, treated = jnp.stack([size - treated, treated]) * rates * (1 - rates)
 
-    def penalties(information: Array, evidence: Array, median: float, handicap: float) -> Array:
+    def penalties(
+        information: Array, evidence: Array, design_effects: Array, median: float, handicap: float
+    ) -> Array:
         """By empirical Bayes. Signal over noise is the term's own, or else that of the median column."""
         usual = jnp.maximum(jnp.median(evidence[:width]) / median - 1.2, 0.05)
         # It grows smoothly, because half of a doubtful term removes three quarters of its bias.
         own = jnp.minimum(jnp.exp(jnp.minimum(evidence - found.by_chance - handicap, 99) / 3), evidence)
         signal = jnp.maximum(own, usual * (np.arange(len(own)) < width) + 1e-3)
-        return jnp.clip(information * found.information / signal, _LEAST_PENALTY, _MOST_PENALTY)
+        # The log loss takes the rows for independent, so it overstates the information by the design effect.
+        least, most = _LEAST_PENALTY * design_effects, _MOST_PENALTY * design_effects
+        return jnp.clip(information * found.information / signal, least, most)
 
     # 1.1 and 0.45 are the medians of these kinds of evidence where no column matters.
-    on_means = penalties(control + treated, confounding(found.evidence), 1.1, 1)
-    on_differences = penalties(control * treated / (control + treated), found.evidence[2], 0.9, 4)
+    assert found.design_effects is not None
+    of_treatment, of_outcome, of_modifier = found.design_effects
+    of_means = of_outcome if by_arm else of_treatment
+    on_means = penalties(control + treated, confounding(found.evidence), of_means, 1.1, 1)
+    on_differences = penalties(
+        control * treated / (control + treated), found.evidence[2], of_modifier, 0.9, 4
+    )
     kernel = fit_ridge(rows, found.features, on_means, on_differences if by_arm else on_differences[:0])
     return ScreenedParams(found, kernel)

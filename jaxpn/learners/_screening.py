@@ -5,6 +5,8 @@ Least squares serves for the search, because one Gram matrix then scores every c
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpn.learners._base import Rows, arm_rates, length, squared_weights, total
+from jaxpn.learners._base import Rows, T, arm_rates, length, squared_weights, total
 from jaxpn.learners._candidates import RIDGE, shortlist
+from jaxpn.learners._clustering import Clustering
+from jaxpn.learners._indices import Backend, IndexSearch, Indices
 from jaxpn.learners._linear import Logistic
 from jaxpn.learners._solve import identity
-from jaxpn.learners._terms import STEP, Terms, term_count
+from jaxpn.learners._terms import STEP, WAVES, Terms, term_count
 
 _STEP_HANDICAP = np.float32(3)  # a step is the best of many thresholds
+_FEW_CLUSTERS_HANDICAP = 60.0  # over the root of their number; set by simulation
 _DOUBTFUL = 6.5  # so far under what chance gives, a term is still taken, to be shrunk
 _PLAIN_TO_SEE = 20.0  # a product of two z, beyond which a term is found and fitted well
 _MODIFIER_HANDICAP = 6.0  # a term that only modifies the effect confounds nothing
@@ -34,9 +39,11 @@ class Screen(NamedTuple):
     by_chance: Array  # the evidence that the best of so many would have if none mattered
     information: Array  # the share of each one's variance that the others leave unexplained
     lean: Array  # how far terms near the limit of detection confound, in standard errors of the effect
+    directions: Array | None = None  # (2, columns) of the sums that some terms are shapes of
+    design_effects: Array | None = None  # like `evidence`, which allows for them
 
     def features(self, v: Array) -> Array:
-        scaled = (self.terms.values(v.T) - self.centres[:, None]) * self.factors[:, None]
+        scaled = (self.terms.values(v.T, self.directions) - self.centres[:, None]) * self.factors[:, None]
         return jnp.concatenate([v, scaled.T], axis=1)
 
 
@@ -62,7 +69,8 @@ def screen(rows: Rows) -> Screen:
         return evidence_of(swept[-targets:, inside] * norms[None], norms, diagonal[-targets:]), norms
 
     targets = jnp.stack([rows.x, rows.y - jnp.where(rows.x > 0, rates[1], rates[0])])
-    linear = _sweep_first(_gram(rows, columns, targets), 1 + width)
+    raw_gram = _gram(rows, columns, targets)
+    linear = _sweep_first(raw_gram, 1 + width)
     # Residuals from least squares would show the logistic curve itself as bends and products.
     both = jnp.stack([jnp.zeros_like(rows.x), rows.x]), jnp.stack([rows.x, rows.y])
     residuals = jax.vmap(lambda x, y: _logistic_residuals(dataclasses.replace(rows, x=x, y=y)))(*both)
@@ -70,45 +78,101 @@ def screen(rows: Rows) -> Screen:
     residuals -= (total(rows, residuals @ rows.weight) / size)[:, None]
     residual_squares = total(rows, residuals**2 @ rows.weight)
 
-    candidates = shortlist(
-        rows, residuals, places, lambda scores, norms: _joint(evidence_of(scores, norms, residual_squares))
-    )
-    gram = _gram(rows, jnp.concatenate([columns, candidates.values(columns)]), residuals)
+    clustering = None if rows._cluster is None else Clustering.of(rows, residuals)
+
+    def design_effects_of(terms: Array) -> Array:
+        if clustering is None:
+            return jnp.ones((len(residuals), len(terms)), np.float32)
+        return clustering.design_effects(rows, terms)
+
+    def joint(scores: Array, norms: Array) -> Array:
+        return _joint(evidence_of(scores, norms, residual_squares))
+
+    of_columns = design_effects_of(columns)
+    directions, optimism = None, jnp.zeros(0, np.float32)
+    if width > 1:
+        variances = jnp.maximum(residual_squares, 1e-6) / effective * of_columns.mean(1)
+        directions, optimism = _indices(rows, residuals[:2], variances[:2] ** 0.5, raw_gram, linear)
+    candidates = shortlist(rows, residuals, places, joint, of_columns, directions)
+    values = candidates.values(columns, directions)
+    gram = _gram(rows, jnp.concatenate([columns, values]), residuals)
+    design_effects = jnp.concatenate([of_columns[:, :1], of_columns, design_effects_of(values)], axis=1)
     is_candidate = np.arange(len(gram) - 3) > width
     by_chance = 3 + 2 * math.log(term_count(width))
     handicap = jnp.pad(_STEP_HANDICAP * (candidates.high - candidates.low < 2 * STEP), (1 + width, 0))
+    # With few clusters, a term that is there by chance sorts many of them into their arms.
+    largest = design_effects[:2].max(0)
+    handicap += _FEW_CLUSTERS_HANDICAP * (1 - 1 / largest) * jnp.sqrt(largest / effective)
+    of_index = candidates.first[None] == (1 + WAVES) * width + np.arange(len(optimism))[:, None]
+    of_index = jnp.pad(of_index, ((0, 0), (1 + width, 0)))
 
-    def choose(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        swept, free = carry
+    def choose(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        swept, free, optimism = carry
+        handicaps = handicap + (optimism[:, None] * of_index).sum(0)
         diagonal = jnp.diagonal(swept)
         evidence = evidence_of(swept[-3:, :-3], jnp.maximum(diagonal[:-3], RIDGE), diagonal[-3:])
-        evidence = jnp.where(free, _joint(evidence) - handicap, 0)
+        evidence = jnp.where(free, _joint(evidence / design_effects) - handicaps, 0)
         best = evidence.argmax()
         taken = evidence[best] > by_chance - _DOUBTFUL
         swept = jnp.where(taken, _sweep(swept, best), swept)
-        return (swept, free & (jnp.arange(len(free)) != best)), (jnp.maximum(best, 1 + width), taken)
+        optimism = jnp.where(taken & of_index[:, best], 0, optimism)  # only an index's first term pays it
+        free &= jnp.arange(len(free)) != best
+        return (swept, free, optimism), (jnp.maximum(best, 1 + width), taken, handicaps[best])
 
-    start = _sweep_first(gram, 1 + width), jnp.asarray(is_candidate)
-    (swept, _), (chosen, taken) = jax.lax.scan(choose, start, length=places)
+    start: tuple[Array, ...] = _sweep_first(gram, 1 + width), jnp.asarray(is_candidate), optimism
+    (swept, _, _), (chosen, taken, handicaps) = jax.lax.scan(choose, start, length=places)
 
     lines = np.arange(1, 1 + width)
-    evidence, norms = coefficients_of(swept, jnp.concatenate([lines, chosen]), 3)
+    inside = jnp.concatenate([lines, chosen])
+    evidence, norms = coefficients_of(swept, inside, 3)
     # The second regression saw only residuals, so a column's own evidence is mostly in the first.
     evidence = jnp.maximum(evidence, jnp.pad(coefficients_of(linear, lines, 2)[0], ((0, 1), (0, places))))
+    design_effects = design_effects[:, inside]
+    evidence /= design_effects
     centres = gram[0, chosen] / size
     variances = jnp.maximum(jnp.diagonal(gram)[chosen] / size - centres**2, 1e-6)
     pulls = jnp.where(
         taken, jnp.sign(swept[-3, chosen] * swept[-2, chosen]) * jnp.sqrt(evidence[:2, width:].prod(0)), 0
     )
+    biases = pulls * jnp.exp(-jnp.abs(pulls) / _PLAIN_TO_SEE) * jnp.sqrt(design_effects[:2, width:].prod(0))
+    # The estimate is about a mean of the product of the two residuals.
+    of_estimate = 1 if clustering is None else clustering.of_means(rows)[2]
     return Screen(
         jax.tree.map(lambda field: field[chosen - 1 - width], candidates),
         centres,
         taken / jnp.sqrt(variances),
         evidence,
-        jnp.concatenate([np.full(width, 2 * math.log(1 + width), np.float32), by_chance + handicap[chosen]]),
+        jnp.concatenate([np.full(width, 2 * math.log(1 + width), np.float32), by_chance + handicaps]),
         norms * jnp.concatenate([jnp.ones(width, np.float32), taken / variances]) / size,
-        (pulls * jnp.exp(-jnp.abs(pulls) / _PLAIN_TO_SEE)).sum() / jnp.sqrt(effective),
+        biases.sum() / jnp.sqrt(effective * of_estimate),
+        directions,
+        design_effects,
     )
+
+
+def _indices(rows: Rows, residuals: Array, scales: Array, gram: Array, swept: Array) -> Indices:
+    """Return the best sums of the columns, given the linear regressions' Gram matrix and its sweep."""
+
+    def bin_sums(bins: Array, values: Array, count: int) -> Array:
+        return jax.vmap(lambda index: jax.ops.segment_sum(values.T, index, count).T, out_axes=1)(bins)
+
+    size, lines = gram[0, 0], slice(1, 1 + rows.v.shape[1])
+    means = gram[0, lines] / size
+    search = IndexSearch(
+        Backend(jnp, partial(total, rows), bin_sums, _repeat),
+        rows.v.T,
+        rows.weight,
+        residuals / scales[:, None],
+        slopes=swept[-2:, lines] / scales[:, None],
+        covariance=gram[lines, lines] / size - means[:, None] * means[None],
+        precision=-swept[lines, lines] * size,
+        size=size,
+    )
+    return search.run()
+
+
+def _repeat(times: int, function: Callable[[T], T], start: T) -> T:
+    return jax.lax.fori_loop(0, times, lambda _, state: function(state), start)
 
 
 def _logistic_residuals(rows: Rows) -> Array:

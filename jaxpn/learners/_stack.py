@@ -23,10 +23,12 @@ from jaxpn.learners._base import (
     thin,
     total,
 )
+from jaxpn.learners._clustering import excess_variance
 from jaxpn.learners._linear import families, fit_family
 
 CROSS_VALIDATED_ROWS = 2**15
 _HELD_OUT_PARTS = 10
+_STANDARD_ERRORS = 2.0
 
 
 class StackParams(NamedTuple):
@@ -57,15 +59,25 @@ class Blend(BuiltIn):
     def fit(self, key: Array, rows: Rows) -> StackParams:
         kept = self._screen(key, rows)
         inputs = partial(self._inputs, kept)
-        members, risks, judged = cross_validate(self.learners, key, rows, self.folds, inputs)
+        return self._weighted(*cross_validate(self.learners, key, rows, self.folds, inputs), kept)
+
+    def _weighted(
+        self, members: tuple[Params, ...], risks: Array, judged: Rows, kept: Any = None
+    ) -> StackParams:
+        """Return the fitted stack, from what `cross_validate` gave."""
         error, weight = risks - judged.y[None], judged.weight
         gram, size = total(
-            rows, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum())
+            judged, (jnp.matmul(error * weight[None], error.T, precision="highest"), weight.sum())
         )
         size = jnp.maximum(size, 1e-6)
         losses = jnp.diagonal(gram) / size
-        weights = _simplex_minimum(gram, self._handicaps(kept) * losses.min())
-        return StackParams(weights, losses, members, kept)
+        costs = self._handicaps(kept) * losses.min()
+        if judged._cluster is not None:
+            # A member that memorizes clusters can win on a few held-out ones by luck, so it must beat the
+            # first member by more than that luck. The loss falls toward it at twice the sum of these.
+            slopes = error[:1] * (error - error[:1])
+            costs += 2 * _STANDARD_ERRORS * jnp.sqrt(excess_variance(judged, slopes))
+        return StackParams(_simplex_minimum(gram, costs), losses, members, kept)
 
     def predict(self, params: StackParams, v: Array) -> Array:
         return self.blend(params, v, sparing=False)
@@ -88,14 +100,25 @@ class Blend(BuiltIn):
 
 
 def cross_validate(
-    learners: Sequence[Learner], key: Array, rows: Rows, folds: int, inputs: Callable[[Array], list[Array]]
+    learners: Sequence[Learner],
+    key: Array,
+    rows: Rows,
+    folds: int,
+    inputs: Callable[[Array], list[Array]],
+    fit_first: Callable[[Rows], Params] | None = None,
 ) -> tuple[tuple[Params, ...], Array, Rows]:
-    """Each learner's fit, its held-out risks under each row's own arm, and the rows that those are for."""
+    """Each learner's fit, its held-out risks under each row's own arm, and the rows that those are for.
+
+    `fit_first` takes the place of the first learner's own `fit`.
+    """
     refit = length(rows) <= CROSS_VALIDATED_ROWS
     parts, inner = (folds, folds) if refit else (_HELD_OUT_PARTS, 1)
     # With a refit, the last model's part matches no row, so it trains on them all.
     in_training = _part(rows, parts) != jnp.arange(inner + refit)[:, None]
-    fits = _fit_all(learners, key, rows, in_training * rows.weight[None], inputs(rows.v))
+    weights, fits = in_training * rows.weight[None], []
+    if fit_first is not None:
+        fits.append(jax.vmap(lambda weight: fit_first(dataclasses.replace(rows, weight=weight)))(weights))
+    fits += _fit_all(learners[len(fits) :], key, rows, weights, inputs(rows.v)[len(fits) :])
 
     judged = thin(rows, seed_of(key), 2**17)
     held_out = _part(judged, parts) == jnp.arange(inner)[:, None]

@@ -51,14 +51,19 @@ class Terms(NamedTuple):
     def join(parts: Sequence["Terms"]) -> "Terms":
         return jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
 
-    def values(self, columns: Array) -> Array:
-        """(terms, n) from (d, n) columns. A step has height 1."""
+    def values(self, columns: Array, directions: Array | None = None) -> Array:
+        """Return (terms, n) values from (d, n) columns. A step has height 1.
 
+        A factor's number counts the columns, then their waves, then their sums along the (k, d) `directions`.
+        """
         waves = (wave(frequency * columns) for frequency in (2, 3) for wave in (jnp.sin, jnp.cos))
-        columns = jnp.concatenate([columns, *waves])
+        extended = jnp.concatenate([columns, *waves])
+        if directions is not None:
+            # The folds share the waves but not the sums. XLA would otherwise compute the waves for each fold.
+            extended = jnp.concatenate([jax.lax.optimization_barrier(extended), directions @ columns])
 
         def factor(column: Array, kind: Array, cut: Array) -> Array:
-            line, kind = columns.at[column].get(mode="promise_in_bounds") - cut[:, None], kind[:, None]
+            line, kind = extended.at[column].get(mode="promise_in_bounds") - cut[:, None], kind[:, None]
             odd = jnp.where(kind == LINE, line, jnp.sign(line))
             return jnp.where(kind == ONE, 1, jnp.where(kind == SIZE, jnp.abs(line), odd))
 
