@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpn._checks.independence import within_clusters
 from jaxpn._checks.inspected import Inspected
+from jaxpn._checks.sums_of_columns import shapes_of_sums
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.census import Census
 from jaxpn._runtime import hosts
@@ -19,6 +20,7 @@ from jaxpn.learners._terms import COARSE_STEPS, REACH
 
 _FALSE_ALARM = 0.1  # by a union bound, several times what happens
 _FALSE_ALARM_OF_TRIPLES = 0.002
+_HANDICAP_OF_SUMS = 4.0  # each is the best of many shapes; false alarms are then about 1 in 100
 _TRIPLES_UP_TO_WIDTH = 32
 _TOLERATED_BIAS = 0.25  # standard errors
 _SHORTLIST = 8
@@ -31,14 +33,19 @@ def unbalanced_terms(
 ) -> str | None:
     """The terms that still confound, in words; or those that tell an `arm`'s seen outcomes from the rest."""
     block, names = rows.block, [quote(name) for name in encoder.columns]
-    x, error = block.x, rows.seen * (block.y - np.where(block.x, rows.risks[:, 1], rows.risks[:, 0]))
+    x, risk = block.x, np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
+    error, noise = rows.seen * (block.y - risk), rows.seen * risk * (1 - risk)
     excess, leverage = x - rows.risks[:, -1], 1.0
+    excess_noise = rows.risks[:, -1] * (1 - rows.risks[:, -1])
     if arm is not None:  # where few are missing, an error in their chance moves little
         excess, error = (rows.seen - 1) * (x == arm), error * (x == arm)
+        excess_noise, noise = excess**2, noise * (x == arm)
         spread, size = hosts.add((excess @ excess, rows.seen**2 @ (x == arm)))
         leverage = math.sqrt(max(spread, 1e-12) / max(size, 1))
     residuals = np.stack([excess, error, error * x, error * (1 - x)]) * block.weight
     residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
+    noises = np.stack([excess_noise, noise, noise * x, noise * (1 - x)])
+    expected = _expected_squares(residuals, noises.clip(0) * block.weight)
     clusters = None if census.cluster_keys is None else block.unit
     centred = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
     labels = np.full(len(x), -1) if block.group is None else block.group
@@ -50,12 +57,15 @@ def unbalanced_terms(
     def times_each_column(factors: np.ndarray) -> np.ndarray:
         return np.array([[(factors * own) ** k @ centred.T**k for own in residuals] for k in (1, 2)])
 
-    first, second = np.triu_indices(len(names), 1)
+    # The indicators of one covariate exclude each other, so their product is no new term.
+    covariate = np.unique(encoder.columns, return_inverse=True)[1]
+    are_paired = np.triu(covariate[:, None] != covariate)
+    first, second = np.nonzero(are_paired)
     parts = [sums(_shapes(column)) for column in centred]
     parts += [sums(groups), times_each_column(centred)[..., first, second]]
     products, common = np.transpose([first, second]).tolist(), sum(part.shape[-1] for part in parts)
     if len(names) <= _TRIPLES_UP_TO_WIDTH:
-        pair, third = np.nonzero(second[:, None] < np.arange(len(names)))
+        pair, third = np.nonzero(are_paired[second])
         parts.append(times_each_column(centred[first] * centred[second])[..., pair, third])
         products += np.transpose([first[pair], second[pair], third]).tolist()
     naive = np.concatenate(parts, axis=-1)
@@ -78,9 +88,18 @@ def unbalanced_terms(
     # Only the likeliest few are worth a variance that allows for clusters.
     likeliest = np.argsort(limits - _bias(hosts.add(naive)))[:_SHORTLIST]
     values, words = zip(*map(term, likeliest), strict=True)
-    scores = within_clusters(residuals.T[:, :, None] * np.transpose(values)[:, None], clusters)
-    biases = _bias(hosts.add(np.stack([scores.sum(0), (scores**2).sum(0)])))
-    if found := [words[j] for j in np.argsort(-biases) if biases[j] > limits[likeliest[j]]]:
+    biases = _robust_bias(residuals, expected, np.array(values), clusters)
+    margins = biases - limits[likeliest]
+    if 1 < len(names) <= _JOINT_TEST_WIDTH:
+        responses = np.stack([x if arm is None else (rows.seen > 0) * (x == arm), block.y])
+        shapes, optimism, phrases = shapes_of_sums(block, responses, np.stack([excess, error]), encoder)
+        # A product of two z is at most half of the squared z that the search maximized.
+        sum_limits = np.maximum(math.log(common / _FALSE_ALARM) + _HANDICAP_OF_SUMS + optimism / 2, material)
+        sum_margins = _robust_bias(residuals, expected, shapes, clusters) - sum_limits
+        # A sum's bend also shows, more faintly, in each product of its columns. Adding those would not help.
+        if sum_margins.max() > max(margins.max(), 0):
+            return phrases[sum_margins.argmax()]
+    if found := [words[j] for j in np.argsort(-biases) if margins[j] > 0]:
         return listing(dict.fromkeys(found), 3)
     together = len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, clusters, material)
     return "many covariates at once" if together else None
@@ -95,6 +114,28 @@ def _shapes(column: np.ndarray) -> np.ndarray:
     shapes = _centred(np.stack([column**2, np.abs(column), *(column > COARSE_STEPS[:, None])]))
     shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
     return np.vstack([column, shapes * ((shapes**2).sum(1, keepdims=True) > 1e-6 * len(column))])
+
+
+def _expected_squares(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the models' weighted `variances`, scaled to add up as the squared residuals do.
+
+    The scale allows for weights that depend on the outcome, as in a case-control sample.
+    """
+    observed, modelled = hosts.add(((residuals**2).sum(1, dtype=float), variances.sum(1, dtype=float)))
+    return variances * (observed / np.maximum(modelled, 1e-12))[:, None]
+
+
+def _robust_bias(
+    residuals: np.ndarray, expected: np.ndarray, terms: np.ndarray, clusters: np.ndarray | None
+) -> np.ndarray:
+    """Return `_bias` for each of the (term, n) values, with variances that allow for clusters.
+
+    None is less than the `expected` squares give. In a level without events, all residuals are small and
+    of one sign, so their own squares would make the slightest misfit look certain.
+    """
+    scores = within_clusters(residuals.T[:, :, None] * terms.T[:, None], clusters)
+    totals, observed, modelled = hosts.add((scores.sum(0), (scores**2).sum(0), expected @ (terms**2).T))
+    return _bias(np.stack([totals, np.maximum(observed, modelled)]))
 
 
 def _bias(sums: np.ndarray) -> np.ndarray:
