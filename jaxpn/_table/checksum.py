@@ -1,46 +1,79 @@
 """A fast hash of column values that does not depend on their type or their layout in memory."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xxhash
 
 from jaxpn._table.blocks import as_matrix, blocks
-from jaxpn._table.column import EXACT_FLOATS, Column
-from jaxpn._table.spelling import order
+from jaxpn._table.column import Column, has_large_integers
+from jaxpn._table.spelling import Value, order
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 _BLOCK_ROWS = 2048  # part of the hash's definition
+_MATRIX_STARTS_TRIED = 10  # only a few columns, such as the treatment and the outcome, precede the covariates
 
 
 def checksum(columns: Sequence[Column], n: int) -> str:
-    digest, arrays = xxhash.xxh3_128(), []
+    """Return the 128-bit XXH3 hash of columns of n rows.
+
+    It covers each column's kind, labels and legend, and then the values as little-endian float64: block by
+    block, and within a block column by column.
+    """
+    digest = xxhash.xxh3_128()
+    arrays = []
     for column in columns:
-        array, legend = _canonical(column)
+        array, legend = _numbers_and_legend(column)
         digest.update(json.dumps([column.kind, sorted(column.labels.items()), legend]).encode())
         arrays.append(array)
-    # The last columns, the covariates, are often one matrix, which is quicker to read as a whole.
-    tails = ((first, as_matrix(arrays[first:])) for first in range(min(len(arrays), 10)))
-    first, matrix = next((tail for tail in tails if tail[1] is not None), (len(arrays), None))
+
+    matrix_start, matrix = _trailing_matrix(arrays)
     for rows in blocks(range(n), _BLOCK_ROWS):
         block = np.empty((len(arrays), rows.stop - rows.start), "<f8")
-        for j, array in enumerate(arrays[:first]):
-            block[j] = array[rows]
+        for position, array in enumerate(arrays[:matrix_start]):
+            block[position] = array[rows]
         if matrix is not None:
-            block[first:] = matrix[rows].T
-        if np.isnan(block.max(initial=0)):  # NaN has many bit patterns
-            block[np.isnan(block)] = np.nan
+            block[matrix_start:] = matrix[rows].T
+        if np.isnan(block.max(initial=0)):
+            block[np.isnan(block)] = np.nan  # NaN has many bit patterns
         digest.update(block.data)
     return "xxh3:" + digest.hexdigest()
 
 
-def _canonical(column: Column) -> tuple[np.ndarray, list]:
+def _trailing_matrix(
+    arrays: list[Shaped[np.ndarray, " n"]],
+) -> tuple[int, Shaped[np.ndarray, "n column"] | None]:
+    """Return the position from which the arrays are one matrix, and that matrix; or their number and None.
+
+    The last columns, the covariates, are often one matrix, which is quicker to read as a whole.
+    """
+    for start in range(min(len(arrays), _MATRIX_STARTS_TRIED)):
+        matrix = as_matrix(arrays[start:])
+        if matrix is not None:
+            return start, matrix
+    return len(arrays), None
+
+
+def _numbers_and_legend(column: Column) -> tuple[Shaped[np.ndarray, " n"], list[tuple[bool, Value]]]:
+    """Return the numbers that stand for the column in the hash, and the legend that explains them.
+
+    Most numbers stand for themselves, with an empty legend. Text, and integers that would collide as floats,
+    are replaced by their index in the legend, which holds the sort keys of the distinct values in order.
+    """
     data = column.data
-    long = data.dtype.kind in "iu" and data.itemsize == 8 and len(data) > 0
-    if column.kind != "text" and not (long and max(-int(data.min()), int(data.max())) > EXACT_FLOATS):
-        return column.numeric, []
+    if column.kind != "text":
+        may_collide = data.itemsize == 8 and len(data) > 0 and has_large_integers(data)
+        if not may_collide:
+            return column.numeric, []
     codes, values = column.factorize()
-    keys = [order(value, column.exact) for value in values]
-    legend = sorted(set(keys))
-    rank = {value: i for i, value in enumerate(legend)}
-    return np.array([rank[own] for own in keys] + [-1], np.int32)[codes], legend
+    sort_keys = [order(value, column.exact) for value in values]
+    legend = sorted(set(sort_keys))
+    rank_of = {sort_key: rank for rank, sort_key in enumerate(legend)}
+    ranks = [rank_of[sort_key] for sort_key in sort_keys]
+    return np.array([*ranks, -1], np.int32)[codes], legend
