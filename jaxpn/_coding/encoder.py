@@ -1,7 +1,12 @@
-"""Covariates as one matrix of centred and scaled numbers."""
+"""Covariates as one matrix of centred and scaled numbers: the design matrix that every learner sees.
+
+`plans.py` decides how each covariate is encoded, and this module carries that out.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,34 +19,54 @@ from jaxpn._table.column import Column
 from jaxpn._table.spelling import key, listing, quote
 from jaxpn._table.table import Table
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Shaped
+
 MAX_WIDTH = 2_000  # the Hessians of all folds then take a few gigabytes
+_EXAMPLES_SHOWN = 5  # unseen values in a message
 _NOTHING_CLAIMED = "The model cannot speak for those rows, so their bounds and intervals run from 0 to 1."
 
 
-class _Lookup(NamedTuple):
-    """Encoded columns that are read from a small table, with one row for each code."""
-
-    start: int
-    rows: np.ndarray
-    codes: np.ndarray
-
-
 class Recipe(NamedTuple):
-    """How each encoded column follows from `Encoder.raw`, for a device to work out."""
+    """How each encoded column follows from `Encoder.raw`, for a device to work out.
 
-    source: np.ndarray  # the raw column
-    level: np.ndarray  # the code that it indicates, or -1 for a number
-    is_flag: np.ndarray  # it says that the value is missing
-    centre: np.ndarray
-    factor: np.ndarray
+    An encoded column is (x - centre) * factor, where x is a number or an indicator.
+
+    Attributes:
+        source: the index of its raw column.
+        level: the code that it indicates, or -1 for a number.
+        is_flag: whether it indicates instead that the value is missing.
+        centre: the mean of x.
+        factor: the reciprocal of its scale.
+    """
+
+    source: Int[np.ndarray, " feature"]
+    level: Int[np.ndarray, " feature"]
+    is_flag: Bool[np.ndarray, " feature"]
+    centre: Float[np.ndarray, " feature"]
+    factor: Float[np.ndarray, " feature"]
 
 
 class Unseen(NamedTuple):
-    """What new data hold that the fitted data lacked."""
+    """What new data hold that the fitted data lacked.
+
+    Attributes:
+        warnings: the missing values and the categories that the fitted data never had.
+        notes: the values that were placed in fitted bands.
+        is_unplaced: the rows that belong to no fitted category.
+    """
 
     warnings: list[str]
     notes: list[str]
-    is_unplaced: np.ndarray  # (n,) the rows that belong to no fitted category
+    is_unplaced: Bool[np.ndarray, " n"]
+
+
+class _Lookup(NamedTuple):
+    """Adjacent encoded columns, from `start` on, in which row i is `encodings[codes[i]]`."""
+
+    start: int
+    encodings: Float[np.ndarray, "code column"]
+    codes: Int[np.ndarray, " n"]
 
 
 class Encoder:
@@ -58,7 +83,8 @@ class Encoder:
         warnings: covariates that look like identifiers, or whose spellings were merged.
     """
 
-    _single_levels: Sequence[Plan] = ()  # an encoder from an older pickle has none
+    # The categories that were left out because they had one level. An encoder from an older pickle has none.
+    _single_levels: Sequence[Plan] = ()
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self._plans = [plan for plan in plans if plan.features]
@@ -69,13 +95,15 @@ class Encoder:
         self.categorical = tuple(plan.name for plan in plans if plan.kind == "category")
         self.notes = tuple(note for plan in plans for note in plan.notes)
         self.blurred = tuple(plan.name for plan in plans if plan.flags_missing or plan.pool is not None)
-        self.lost = tuple(plan.name for plan in plans if plan.pool is not None and not plan.own_width)
-        self.warnings = tuple(
+        self.lost = tuple(plan.name for plan in plans if plan.pool is not None and not plan.value_width)
+        identifier_warnings = [
             f"The covariate {quote(plan.name)} looks like an identifier, with a value for each row. "
             "It cannot help to predict the outcome: leave it out."
             for plan in plans
             if plan.identifier
-        ) + tuple(warning for plan in plans for warning in plan.warnings)
+        ]
+        spelling_warnings = [warning for plan in plans for warning in plan.warnings]
+        self.warnings = tuple(identifier_warnings + spelling_warnings)
         if self.width > MAX_WIDTH:
             raise InputError(
                 f"The covariates encode to {self.width:,} columns, and the limit is {MAX_WIDTH:,}. "
@@ -83,21 +111,23 @@ class Encoder:
             )
 
     @classmethod
-    def fit(cls, summaries: Iterable[CovariateSummary], partial: bool = False) -> "Encoder":
-        """The encoder for all the summarized rows together, however they were divided.
+    def fit(cls, summaries: Iterable[CovariateSummary], partial: bool = False) -> Encoder:
+        """Return the encoder for all the summarized rows together, however they were divided.
 
         If they are a `partial` view, what is constant, repeated or rare in them is kept, with room for more.
         """
         summaries = list(summaries)
-        if len({tuple(key(column["name"]) for column in part["columns"]) for part in summaries}) > 1:
+        name_lists = {tuple(key(column["name"]) for column in summary["columns"]) for summary in summaries}
+        if len(name_lists) > 1:
             raise InputError("The parts of the data have different covariates. Name the same ones for each.")
         rows = sum(summary["rows"] for summary in summaries)
         plans: list[Plan] = []
-        originals: dict[tuple, str] = {}
+        first_with_values: dict[tuple[str, tuple[int, ...]], str] = {}
         for parts in zip(*(summary["columns"] for summary in summaries), strict=True):
             plan = plan_column(parts, rows, partial)
+            # Two covariates are equal if in every part they have the same twin, or both are wholly missing.
             twins = tuple(part["twin"] if part["present"] else -1 for part in parts)
-            original = originals.setdefault((plan.kind, twins), plan.name)
+            original = first_with_values.setdefault((plan.kind, twins), plan.name)
             if plan.features and original != plan.name and not partial:
                 note = f"The covariate {quote(plan.name)} repeats {quote(original)} and was left out."
                 plan = Plan(plan.name, plan.kind, notes=[note])
@@ -106,46 +136,55 @@ class Encoder:
 
     def transform(
         self, table: Table, *, rows: int | None = None, dtype: np.typing.DTypeLike = np.float32
-    ) -> np.ndarray:
-        """The encoded matrix, in C order, 64-byte aligned, and padded with zeros up to `rows` rows."""
+    ) -> Float[np.ndarray, "padded_n feature"]:
+        """Return the encoded matrix, in C order, 64-byte aligned, and padded with zeros up to `rows` rows."""
         if rows is not None and rows < table.n:
             raise ValueError(f"{table.n} rows do not fit in {rows}")
-        out = aligned_zeros(table.n if rows is None else rows, self.width, dtype)
-        numeric: list[tuple[int, Plan]] = []
-        arrays, lookups, start = [], [], 0
-        for plan in self._plans:
-            column = _column(table, plan)
-            if plan.own_width and plan.kind == "category":
-                lookups.append(_Lookup(start, *_level_rows(plan, column, dtype)))
-            elif plan.own_width:
-                numeric.append((start, plan))
-                arrays.append(as_numbers(table, plan.name, column))
-            start += len(plan.features)
-            if plan.flags_missing:
-                both = (np.array([[0.0], [1.0]]) - plan.centres[-1]) / plan.scales[-1]
-                lookups.append(_Lookup(start - 1, both.astype(dtype), column.missing().view(np.int8)))
-        standardizer = _Standardizer(numeric, arrays)
-        size = block_rows(len(arrays), standardizer.matrix)
+        encoded = aligned_zeros(table.n if rows is None else rows, self.width, dtype)
+        standardizer, lookups = self._prepare(table, dtype)
+        numeric_width = len(standardizer.arrays)
+        size = block_rows(numeric_width, standardizer.matrix)
 
-        def work(share: range) -> bool:
-            extreme = False
-            scratch = np.empty(min(size, len(share)) * len(arrays))
+        def encode_share(share: range) -> bool:
+            was_clipped = False
+            scratch = np.empty(min(size, len(share)) * numeric_width)
             for block in blocks(share, size):
-                extreme |= standardizer.write(block, out[block], scratch)
-                for first, values, codes in lookups:
-                    out[block, first : first + values.shape[1]] = values[codes[block]]
-            return extreme
+                was_clipped |= standardizer.write(block, encoded[block], scratch)
+                for start, encodings, codes in lookups:
+                    encoded[block, start : start + encodings.shape[1]] = encodings[codes[block]]
+            return was_clipped
 
-        if any(in_parallel(work, table.n, len(arrays), size)):
-            for _, plan in numeric:
+        # An infinite value would have been clipped, so only then is it worth looking for one.
+        if any(in_parallel(encode_share, table.n, numeric_width, size)):
+            for plan in standardizer.plans:
                 refuse_infinities(table, plan.name, table.column(plan.name))
-        return out
+        return encoded
 
-    def raw(self, table: Table) -> list[np.ndarray]:
-        """Each covariate of the fitted rows as numbers or codes of one type, with NaN for missing."""
+    def _prepare(self, table: Table, dtype: np.typing.DTypeLike) -> tuple[_Standardizer, list[_Lookup]]:
+        """Return what writes the table's numeric covariates, and the lookups for all its indicators."""
+        numeric_plans = []
+        positions = []
+        arrays = []
+        lookups = []
+        start = 0
+        for plan in self._plans:
+            column = _checked_column(table, plan)
+            if plan.value_width and plan.kind == "category":
+                lookups.append(_level_lookup(plan, column, start, dtype))
+            elif plan.value_width:
+                numeric_plans.append(plan)
+                positions.append(start)
+                arrays.append(as_numbers(table, plan.name, column))
+            if plan.flags_missing:
+                lookups.append(_missing_lookup(plan, column, start + plan.value_width, dtype))
+            start += len(plan.features)
+        return _Standardizer(numeric_plans, positions, arrays), lookups
+
+    def raw(self, table: Table) -> list[Float[np.ndarray, " n"]]:
+        """Return each covariate of the fitted rows as numbers or slots of one type, with NaN for missing."""
         arrays = []
         for plan in self._plans:
-            column = _column(table, plan)
+            column = _checked_column(table, plan)
             if plan.kind == "category":
                 codes, values = levels_of(column)
                 slots = [plan.slots[key(value, plan.exact)] for value in values]
@@ -156,110 +195,169 @@ class Encoder:
         return [array.astype(dtype, copy=False) for array in arrays]
 
     def recipe(self) -> Recipe:
-        steps = [
-            (source, j if plan.kind == "category" else -1, j == plan.own_width, centre, 1 / scale)
-            for source, plan in enumerate(self._plans)
-            for j, (centre, scale) in enumerate(zip(plan.centres, plan.scales, strict=True))
-        ]
-        return Recipe(*map(np.array, zip(*steps, strict=True)))
+        """Return the arrays with which a device can turn `raw` into what `transform` gives."""
+        sources = []
+        levels = []
+        is_flag = []
+        for source, plan in enumerate(self._plans):
+            for slot in range(len(plan.features)):
+                sources.append(source)
+                levels.append(slot if plan.kind == "category" else -1)
+                is_flag.append(slot == plan.value_width)
+        return Recipe(
+            source=np.array(sources),
+            level=np.array(levels),
+            is_flag=np.array(is_flag),
+            centre=np.array([centre for plan in self._plans for centre in plan.centres]),
+            factor=np.array([1 / scale for plan in self._plans for scale in plan.scales]),
+        )
 
     def unseen(self, table: Table) -> Unseen:
         """Return what the table holds that the encoder was not fitted to."""
-        unseen = Unseen([], [], np.zeros(table.n, bool))
-        for plan in [*self._plans, *(plan for plan in self._single_levels if table.has(plan.name))]:
-            column, name = _column(table, plan), quote(plan.name)
+        unseen = Unseen(warnings=[], notes=[], is_unplaced=np.zeros(table.n, bool))
+        single_levels = [plan for plan in self._single_levels if table.has(plan.name)]
+        for plan in self._plans + single_levels:
+            column = _checked_column(table, plan)
             # There is an average number, but nobody is of an average category.
-            needs_level = plan.kind == "category" and (plan.own_width > 0 or plan.pool is None)
-            if plan.features and not plan.flags_missing and (missing := np.count_nonzero(column.missing())):
-                treatment = _NOTHING_CLAIMED if needs_level else "They were given its average."
-                unseen.warnings.append(
-                    f"The covariate {name} is missing in {missing:,} rows, but never was in the fitted data. "
-                    f"{treatment}"
-                )
-                unseen.is_unplaced[column.missing()] |= needs_level
+            needs_level = plan.kind == "category" and (plan.value_width > 0 or plan.pool is None)
+            if plan.features and not plan.flags_missing:
+                _record_missing_values(plan, column, needs_level, unseen)
             if needs_level:
-                _place_levels(plan, column, unseen)
+                _record_new_levels(plan, column, unseen)
         return unseen
 
 
-def _place_levels(plan: Plan, column: Column, unseen: Unseen) -> None:
+def _record_missing_values(plan: Plan, column: Column, needs_level: bool, unseen: Unseen) -> None:
+    """Add to `unseen` the missing values of a covariate that had none in the fitted data."""
+    is_missing = column.missing()
+    missing_rows = np.count_nonzero(is_missing)
+    if not missing_rows:
+        return
+    consequence = _NOTHING_CLAIMED if needs_level else "They were given its average."
+    unseen.warnings.append(
+        f"The covariate {quote(plan.name)} is missing in {missing_rows:,} rows, but never was in the fitted "
+        f"data. {consequence}"
+    )
+    if needs_level:
+        unseen.is_unplaced[is_missing] = True
+
+
+def _record_new_levels(plan: Plan, column: Column, unseen: Unseen) -> None:
     """Add to `unseen` the column's values that are not among the fitted levels."""
     codes, values = levels_of(column)
-    new = {
-        code: plan.fitted_level(value)
-        for code, value in enumerate(values)
-        if key(value, plan.exact) not in plan.slots
-    }
-    placed = [f"{quote(values[code])} in {quote(band)}" for code, band in new.items() if band is not None]
-    if placed:
-        unseen.notes.append(
-            f"Values of {quote(plan.name)} were placed in the fitted bands: {listing(placed, 5)}."
-        )
-    if unplaced := [code for code, band in new.items() if band is None]:
+    placements = []
+    unplaced_codes = []
+    for code, value in enumerate(values):
+        if key(value, plan.exact) in plan.slots:
+            continue
+        band = plan.fitted_level(value)
+        if band is None:
+            unplaced_codes.append(code)
+        else:
+            placements.append(f"{quote(value)} in {quote(band)}")
+    if placements:
+        examples = listing(placements, _EXAMPLES_SHOWN)
+        unseen.notes.append(f"Values of {quote(plan.name)} were placed in the fitted bands: {examples}.")
+    if unplaced_codes:
+        examples = listing((quote(values[code]) for code in unplaced_codes), _EXAMPLES_SHOWN)
         unseen.warnings.append(
-            f"The covariate {quote(plan.name)} has categories that the fitted data lacked: "
-            f"{listing((quote(values[code]) for code in unplaced), 5)}. {_NOTHING_CLAIMED} "
-            f"The fitted categories are {listing(map(quote, plan.slots))}."
+            f"The covariate {quote(plan.name)} has categories that the fitted data lacked: {examples}. "
+            f"{_NOTHING_CLAIMED} The fitted categories are {listing(map(quote, plan.slots))}."
         )
-        unseen.is_unplaced[np.isin(codes, unplaced)] = True
+        unseen.is_unplaced[np.isin(codes, unplaced_codes)] = True
 
 
-def _column(table: Table, plan: Plan) -> Column:
+def _checked_column(table: Table, plan: Plan) -> Column:
+    """Return the plan's column, unless it has changed between numbers and dates, or has an infinite level."""
     column = table.column(plan.name)
-    if plan.kind != "category" and (column.kind == "date") != (plan.kind == "date"):
-        present = np.flatnonzero(~column.missing())
-        if len(present):
-            raise InputError(
-                f"Column {quote(plan.name)} held {plan.kind}s in the fitted data, but does not in "
-                f"{table.place(present[0])}. Give it one type throughout."
-            )
     if plan.kind == "category":
         refuse_infinities(table, plan.name, column)
+    elif (column.kind == "date") != (plan.kind == "date"):
+        present_rows = np.flatnonzero(~column.missing())
+        if len(present_rows):
+            raise InputError(
+                f"Column {quote(plan.name)} held {plan.kind}s in the fitted data, but does not in "
+                f"{table.place(present_rows[0])}. Give it one type throughout."
+            )
     return column
 
 
-def _level_rows(plan: Plan, column: Column, dtype: np.typing.DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-    width = plan.own_width
-    # One row for each slot, then zeros (the average) for the unknown, then the reference level at -1.
-    rows = (np.eye(width + 2, width) - plan.centres[:width]) / plan.scales[:width]
-    rows[width] = 0
+def _level_lookup(plan: Plan, column: Column, start: int, dtype: np.typing.DTypeLike) -> _Lookup:
+    """Return the lookup for a category's standardized indicators."""
+    width = plan.value_width
+    # There is a row for each slot, then one for an unknown or missing level, and last one for the reference
+    # level, whose slot is -1.
+    indicators = np.eye(width + 2, width)
+    encodings = (indicators - plan.centres[:width]) / plan.scales[:width]
+    unknown_slot = width
+    encodings[unknown_slot] = 0  # the average
     codes, values = levels_of(column)
-    return rows.astype(dtype), np.array([*map(plan.slot_of, values), width], np.int16)[codes]
+    slots = [plan.slot_of(value) for value in values]
+    return _Lookup(start, encodings.astype(dtype), np.array([*slots, unknown_slot], np.int16)[codes])
+
+
+def _missing_lookup(plan: Plan, column: Column, position: int, dtype: np.typing.DTypeLike) -> _Lookup:
+    """Return the lookup for the standardized indicator of a missing value."""
+    indicator = np.array([[0.0], [1.0]])
+    encodings = (indicator - plan.centres[-1]) / plan.scales[-1]
+    return _Lookup(position, encodings.astype(dtype), column.missing().view(np.int8))
 
 
 class _Standardizer:
-    """Centres and scales the numeric covariates in float64, one block of rows at a time."""
+    """Centres and scales the numeric covariates in float64, one block of rows at a time.
 
-    def __init__(self, plans: list[tuple[int, Plan]], arrays: list[np.ndarray]) -> None:
-        self.arrays, self.matrix = arrays, as_matrix(arrays)
-        self.centres = np.array([[plan.centres[0] for _, plan in plans]])
-        self.factors = 1 / np.array([[plan.scales[0] for _, plan in plans]])
-        if self.matrix is not None:  # NumPy is slow to broadcast along short rows
+    It takes their plans, the increasing positions of their encoded columns, and their values.
+    """
+
+    def __init__(
+        self, plans: list[Plan], positions: list[int], arrays: list[Shaped[np.ndarray, " n"]]
+    ) -> None:
+        self.plans = plans
+        self.arrays = arrays
+        self.matrix = as_matrix(arrays)
+        self.centres = np.array([[plan.centres[0] for plan in plans]])
+        self.factors = 1 / np.array([[plan.scales[0] for plan in plans]])
+        if self.matrix is not None:
+            # NumPy is slow to broadcast along short rows, so these are repeated to the size of a block.
             rows = min(block_rows(len(arrays), self.matrix), len(self.matrix))
-            self.centres, self.factors = self.centres.repeat(rows, 0), self.factors.repeat(rows, 0)
-        places = [start for start, _ in plans]
-        adjacent = bool(places) and places[-1] - places[0] + 1 == len(places)
-        self.places = slice(places[0], places[-1] + 1) if adjacent else places
+            self.centres = self.centres.repeat(rows, axis=0)
+            self.factors = self.factors.repeat(rows, axis=0)
+        self.positions: slice | list[int] = positions
+        if positions and positions[-1] - positions[0] + 1 == len(positions):
+            self.positions = slice(positions[0], positions[-1] + 1)  # a slice is quicker to assign to
 
-    def write(self, rows: slice, out: np.ndarray, scratch: np.ndarray) -> bool:
-        """Fill `out`, and tell whether any value was so extreme that it may have been infinite."""
+    def write(
+        self, rows: slice, out: Float[np.ndarray, "block feature"], scratch: Float[np.ndarray, " cell"]
+    ) -> bool:
+        """Write these rows' standardized numbers to `out`, and return whether any had to be clipped.
+
+        A missing value becomes 0, which is the mean. `scratch` is working memory for at least one block.
+        """
         if not self.arrays:
             return False
-        n, width = len(out), len(self.arrays)
+        n = len(out)
+        width = len(self.arrays)
+        cells = scratch[: n * width]  # the block is a view of these, laid out as its source is
         with np.errstate(all="ignore"):
             if self.matrix is not None:
-                block = scratch[: n * width].reshape(n, width)
+                block = cells.reshape(n, width)
                 np.subtract(self.matrix[rows], self.centres[:n], out=block)
             else:
-                block = scratch[: n * width].reshape(width, n).T
+                block = cells.reshape(width, n).T
                 for j, array in enumerate(self.arrays):
                     np.subtract(array[rows], self.centres[0, j], out=block[:, j])
             block *= self.factors[:n]
-            extreme = False
-            flat = scratch[: n * width]
-            if not np.einsum("i,i->", flat, flat) < FARTHEST**2:
-                np.copyto(flat, 0, where=np.isnan(flat))
-                extreme = bool(max(flat.max(), -flat.min()) > FARTHEST)
-                np.clip(flat, -FARTHEST, FARTHEST, out=flat)
-            out[:, self.places] = block
-        return extreme
+            was_clipped = _impute_and_clip(cells)
+            out[:, self.positions] = block
+        return was_clipped
+
+
+def _impute_and_clip(cells: Float[np.ndarray, " cell"]) -> bool:
+    """Set NaN to 0 and clip to ±`FARTHEST`, in place, and return whether any cell was clipped."""
+    # One quick pass clears most blocks: a NaN or a far value would show in the sum of squares.
+    if np.einsum("i,i->", cells, cells) < FARTHEST**2:
+        return False
+    np.copyto(cells, 0, where=np.isnan(cells))
+    was_clipped = bool(max(cells.max(), -cells.min()) > FARTHEST)
+    np.clip(cells, -FARTHEST, FARTHEST, out=cells)
+    return was_clipped

@@ -7,53 +7,99 @@ from typing import NamedTuple
 from jaxpn._table.numerals import parse_number
 from jaxpn._table.spelling import Number
 
-_COMPARISON = re.compile(r"(>=|<=|==|!=|>|<|=) ?(.*)")
-_QUANTITY = r"([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)"
-_UNIT = r" ?([^\d\s+-]*)"
-_OPEN_BAND = re.compile(rf"(?:(>=|<=|>|<) ?{_QUANTITY}|{_QUANTITY}\+){_UNIT}")
-_BAND = re.compile(rf"{_QUANTITY} ?(?:[-–]|to) ?{_QUANTITY}{_UNIT}")
+# These look like units, but change a number's size: beside "10-20k", a bare 15 is not in the band.
+MULTIPLIERS = frozenset({"k", "m", "b", "bn", "thousand", "million"})
+
+_COMPARISON = re.compile(r"(?P<sign>>=|<=|==|!=|>|<|=) ?(?P<operand>.*)")
+_NUMBER = r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?"
+_UNIT = r" ?(?P<unit>[^\d\s+-]*)"
+_QUANTITY = re.compile(rf"(?P<number>{_NUMBER}){_UNIT}")
+_OPEN_BAND = re.compile(rf"(?:(?P<sign>>=|<=|>|<) ?(?P<end>{_NUMBER})|(?P<start>{_NUMBER})\+){_UNIT}")
+_CLOSED_BAND = re.compile(rf"(?P<low>{_NUMBER}) ?(?:[-–]|to) ?(?P<high>{_NUMBER}){_UNIT}")
+_LONGEST_ABBREVIATION = 3  # in a unit as short as "ms", a last "s" need not be a plural
 
 
 class Span(NamedTuple):
+    """The numbers from `low` to `high`, both included. An open end is the nearest float inside it."""
+
     low: Number
     high: Number
     unit: str = ""
 
 
 def split_sign(text: str) -> tuple[str, str]:
-    """The sign of a comparison, or nothing, and the rest."""
-    match = _COMPARISON.fullmatch(text.replace("≥", ">=").replace("≤", "<=").replace("≠", "!="))
-    return (match[1].replace("==", "="), match[2]) if match else ("", text)
+    """Return the sign of a comparison, in ASCII and with "=" for "==", and the rest of the text.
+
+    The sign is empty if the text does not start with one.
+    """
+    in_ascii = text.replace("≥", ">=").replace("≤", "<=").replace("≠", "!=")
+    match = _COMPARISON.fullmatch(in_ascii)
+    if match is None:
+        return "", text
+    return match["sign"].replace("==", "="), match["operand"]
 
 
 def quantity(text: str) -> tuple[Number | None, str]:
-    """The one number that the text spells, and its unit."""
-    if not (match := re.fullmatch(_QUANTITY + _UNIT, text)):
+    """Return the number that a text such as "2.5 mg" spells, or None if that is in doubt, and its unit."""
+    match = _QUANTITY.fullmatch(text)
+    if match is None:
         return parse_number(text), ""
-    number, readings = parse_number(match[1]), _readings(match[1])
-    return readings.pop() if number is None and len(readings) == 1 else number, _unit(match[2])
+    number = parse_number(match["number"])
+    if number is None:  # it may have a decimal comma, or separators
+        readings = _possible_numbers(match["number"])
+        if len(readings) == 1:
+            number = readings.pop()
+    return number, _standard_unit(match["unit"])
 
 
 def span(text: str) -> Span | None:
-    if (number := parse_number(text)) is not None:
+    """Return the range of numbers that a text stands for, or None if it is neither a number nor a band.
+
+    Where an end can be read in two ways, as 1,000 can, the range covers both.
+    """
+    number = parse_number(text)
+    if number is not None:
         return Span(number, number)
-    if match := _OPEN_BAND.fullmatch("".join(split_sign(text))):
-        sign, ends, unit = match[1] or ">=", _readings(match[2] or match[3]), _unit(match[4])
-        if ends and sign[0] == "<":
-            return Span(-math.inf, max(ends) if "=" in sign else math.nextafter(max(ends), -math.inf), unit)
-        if ends:
-            return Span(min(ends) if "=" in sign else math.nextafter(min(ends), math.inf), math.inf, unit)
-    elif match := _BAND.fullmatch(text):
-        lows, highs = _readings(match[1]), _readings(match[2])
-        if lows and highs and min(lows) < max(highs):
-            return Span(min(lows), max(highs), _unit(match[3]))
+    sign, operand = split_sign(text)
+    if match := _OPEN_BAND.fullmatch(sign + operand):
+        return _open_band(match)
+    if match := _CLOSED_BAND.fullmatch(text):
+        return _closed_band(match)
     return None
 
 
-def _readings(text: str) -> set[Number]:
-    """1,000 may be a thousand or one."""
-    return {number for mark in ".," if (number := parse_number(text, mark, None)) is not None}
+def _open_band(match: re.Match[str]) -> Span | None:
+    """Return the range of a text such as <50 or 65+."""
+    ends = _possible_numbers(match["end"] or match["start"])
+    if not ends:
+        return None
+    sign = match["sign"] or ">="
+    unit = _standard_unit(match["unit"])
+    if sign == "<=":
+        return Span(-math.inf, max(ends), unit)
+    if sign == "<":
+        return Span(-math.inf, math.nextafter(max(ends), -math.inf), unit)
+    if sign == ">=":
+        return Span(min(ends), math.inf, unit)
+    return Span(math.nextafter(min(ends), math.inf), math.inf, unit)
 
 
-def _unit(text: str) -> str:
-    return text.casefold().removesuffix("s") if len(text) > 3 else text.casefold()
+def _closed_band(match: re.Match[str]) -> Span | None:
+    """Return the range of a text such as 18-30, or None unless its ends are in increasing order."""
+    lows = _possible_numbers(match["low"])
+    highs = _possible_numbers(match["high"])
+    if lows and highs and min(lows) < max(highs):
+        return Span(min(lows), max(highs), _standard_unit(match["unit"]))
+    return None
+
+
+def _possible_numbers(text: str) -> set[Number]:
+    """Return what a text spells under either decimal mark: 1,000 may be a thousand or one."""
+    readings = (parse_number(text, decimal, thousands=None) for decimal in ".,")
+    return {number for number in readings if number is not None}
+
+
+def _standard_unit(text: str) -> str:
+    """Return a unit in lower case and in the singular."""
+    unit = text.casefold()
+    return unit.removesuffix("s") if len(text) > _LONGEST_ABBREVIATION else unit
