@@ -1,37 +1,58 @@
-"""The probabilities of causation, for a binary outcome.
+"""The probabilities of causation, for a binary outcome (Pearl 1999; Tian and Pearl 2000).
 
-Each asks how often two things hold together: Y(x) = y and Y(1 - x) = 1 - y. Given the covariates, the chance
-of each is known, so Fréchet's inequalities give the pieces.
+Each asks how often two things hold together: Y(x) = y, and Y(1 - x) = 1 - y. Given the covariates, a trial
+identifies the probability of each but not of both, so the Fréchet inequalities give the sharp bounds.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpn._estimands.estimand import Estimand, Piece
 from jaxpn._options import check_choice
 
 
+def outcome_table(x: int, y: int) -> Float[np.ndarray, "arm cell"]:
+    """Return the table that stands for Pr{Y(x) = y}: 1 at arm x and outcome y, and 0 elsewhere."""
+    table = np.zeros((2, 2))
+    table[x, y] = 1
+    return table
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Causation(Estimand):
-    """A share of those with X = x and Y = y; or, if it has no `arm`, of everyone."""
+    """The share of those with X = x and Y = y whose outcome would have been different in the other arm.
+
+    If it has no `arm`, it is instead the share of everyone who has Y(x) = y and Y(1 - x) = 1 - y.
+    """
 
     x: int
     y: int
 
     @classmethod
     def of(cls, name: str, x: int, y: int, everyone: bool = False, **words: Any) -> "Causation":
-        chance = np.eye(4).reshape(2, 2, 2, 2)  # chance[x, y] is the table of Pr{Y(x) = y}
-        factual, anyway = chance[x, y], chance[1 - x, y]
-        whole = chance[x].sum(0) if everyone else factual
+        """Return the probability of causation for arm x and outcome y, with the pieces of its Fréchet bounds.
+
+        With a = Pr{Y(x) = y} and b = Pr{Y(1 - x) = y}, the probability that Y(x) = y and Y(1 - x) ≠ y lies
+        between max(a - b, 0) and min(1 - b, a). It is divided by a, or by 1 if it is a share of `everyone`.
+        `words` are the fields of `Estimand` that describe it.
+        """
+        factual = outcome_table(x, y)
+        same_in_other_arm = outcome_table(1 - x, y)
+        different_in_other_arm = outcome_table(1 - x, 1 - y)
+        population = outcome_table(x, 0) + outcome_table(x, 1) if everyone else factual
         return cls(
             name=name,
             x=x,
             y=y,
             arm=None if everyone else x,
-            lower=(Piece(factual - anyway, whole), Piece(0 * whole, whole)),
-            complement=(Piece(whole - chance[1 - x, 1 - y], whole), Piece(whole - factual, whole)),
+            lower=(Piece(factual - same_in_other_arm, population), Piece(0 * population, population)),
+            complement=(
+                Piece(population - different_in_other_arm, population),
+                Piece(population - factual, population),
+            ),
             monotonicity=f"the exposure never {'prevents' if x == y else 'causes'} the outcome",
             source="Tian and Pearl (2000)",
             **words,
@@ -88,5 +109,5 @@ MEASURES = {
 
 
 def named(measure: Any) -> Causation:
-    """For entry points whose outcome is binary."""
+    """Return the probability of causation with this name, for an entry point whose outcome is binary."""
     return MEASURES[check_choice("measure", measure, tuple(MEASURES))]

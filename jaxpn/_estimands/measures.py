@@ -1,4 +1,4 @@
-"""What `measure=` may be."""
+"""The values that `measure=` may take: a built-in measure's name, or a user's question."""
 
 from typing import Any
 
@@ -12,5 +12,8 @@ Measure = Estimand | Graded | Question  # the last two become estimands once the
 
 
 def as_measure(measure: Any) -> Measure:
-    names: dict[str, Measure] = {**MEASURES, **GRADED}
-    return measure if isinstance(measure, Measure) else names[check_choice("measure", measure, tuple(names))]
+    """Return the measure that the user named or gave. Refuse a name that is not known."""
+    if isinstance(measure, Measure):
+        return measure
+    by_name: dict[str, Measure] = {**MEASURES, **GRADED}
+    return by_name[check_choice("measure", measure, tuple(by_name))]
