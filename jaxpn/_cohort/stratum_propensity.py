@@ -42,7 +42,7 @@ class StratumPropensities(NamedTuple):
 def stratum_propensities(units: UnitSums) -> StratumPropensities:
     """Return each stratum's exposed share of the mass, or of the units where the first would be biased."""
     propensity = units.mass[1] / units.mass.sum(0)
-    has_both_arms = (units.number > 0).all(0)
+    has_both_arms = units.number.min(0) > 0
     is_by_units = np.zeros_like(has_both_arms)
     units = units.among(has_both_arms)
     if not has_both_arms.any() or _ratio_bias(units, _variance(units)) <= _NEGLIGIBLE_BIAS:
