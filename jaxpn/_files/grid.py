@@ -1,4 +1,4 @@
-"""From rows of text cells, as a delimited file or a sheet holds them, to a table."""
+"""Steps from rows of text cells to a table, which delimited files and sheets share."""
 
 from collections import Counter
 from collections.abc import Container, Sequence
@@ -17,36 +17,39 @@ from jaxpn._table.table import Loader, Places, Table
 
 
 def is_blank(cells: Sequence[str]) -> bool:
+    """Return whether the cells hold nothing but white space."""
     return not "".join(cells).strip()
 
 
 def data_rows(header: Header, rows: Sequence[Row], name: str, notes: list[str]) -> list[Row]:
-    """The rows below the header, without repeats of it."""
-    repeats = [row.cells for row in header.rows]
-    kept = [row for row in rows if row.cells not in repeats]
-    note_repeats(len(rows) - len(kept), len(kept), name, notes)
+    """Return the rows below the header without any repeats of it, which are noted."""
+    header_cells = [row.cells for row in header.rows]
+    kept = [row for row in rows if row.cells not in header_cells]
+    report_row_counts(len(rows) - len(kept), len(kept), name, notes)
     return kept
 
 
-def note_repeats(repeats: int, others: int, name: str, notes: list[str]) -> None:
-    if repeats:
-        notes.append(f"{repeats:,} repeats of the row of column names were skipped.")
-    if not others:
+def report_row_counts(n_header_repeats: int, n_data_rows: int, name: str, notes: list[str]) -> None:
+    """Add a note if repeats of the header were skipped, and raise an InputError if no data is left."""
+    if n_header_repeats:
+        notes.append(f"{n_header_repeats:,} repeats of the row of column names were skipped.")
+    if not n_data_rows:
         raise InputError(f"{name} has column names but no rows of data. Check the export.")
 
 
 def with_shown_decimal(conventions: Conventions, rows: Sequence[Row]) -> Conventions:
-    """The conventions, with the decimal mark that the first rows' columns of numbers use."""
-    marks: Counter[str] = Counter()
-    if conventions.decimal is None:
-        for cells in zip(*(row.cells for row in rows[:HEAD_ROWS]), strict=False):
-            texts = {"0" if isinstance(cell, NumberCell) else tidy(cell) for cell in cells}
-            votes = decimal_evidence(texts)[0]
-            mark = max(votes, key=votes.__getitem__)
-            if votes[mark] and 2 * sum(parse_number(t, mark, None) is not None for t in texts) > len(texts):
-                marks[mark] += 1
-    if len(marks) == 1 or (marks and conventions.point_is_usual):
-        return replace(conventions, shown_decimal=max(marks))  # of both marks, the point
+    """Return the conventions with the decimal mark that the columns of numbers show in the first rows.
+
+    If some columns show a point and others a comma, it is the point where that is usual, and else neither.
+    """
+    if conventions.decimal is not None:
+        return conventions
+    columns = zip(*(row.cells for row in rows[:HEAD_ROWS]), strict=False)
+    columns_by_mark = Counter(_shown_decimal(cells) for cells in columns)
+    if columns_by_mark["."] and (not columns_by_mark[","] or conventions.point_is_usual):
+        return replace(conventions, shown_decimal=".")
+    if columns_by_mark[","] and not columns_by_mark["."]:
+        return replace(conventions, shown_decimal=",")
     return conventions
 
 
@@ -56,22 +59,44 @@ def grid_table(
     rows: Sequence[Row],
     places: Places,
     conventions: Conventions,
-    timed: Container[int] = (),
+    duration_positions: Container[int] = (),
 ) -> Table:
-    """A table over rows that each have a cell for every name. The columns at `timed` hold some durations."""
+    """Return a table over rows that each have a cell for every name.
+
+    The columns at `duration_positions` are those of a sheet in which some cells are durations.
+    """
 
     def load(position: int, ask: Ask) -> Column:
-        if position in timed:
-            picked = [row.cells[position] for row in ask.pick(rows)]
-            return duration_column(names[position], picked, conventions.asked(ask))
-        cells = factorize(row.cells[position] for row in ask.pick(rows))
-        return text_column(names[position], *cells, conventions.asked(ask))
+        if position in duration_positions:
+            cells = [row.cells[position] for row in ask.pick(rows)]
+            return duration_column(names[position], cells, conventions.asked(ask))
+        codes, texts = factorize(row.cells[position] for row in ask.pick(rows))
+        return text_column(names[position], codes, texts, conventions.asked(ask))
 
-    return Table(names, titled(names, header, load), places, notes=conventions.notes)
+    return Table(names, with_titles(names, header, load), places, notes=conventions.notes)
 
 
-def titled(names: Sequence[str], header: Header, loader: Loader) -> Loader:
-    """A loader whose columns carry the header's labels."""
-    labels = dict(zip(map(tidy, header.cells), header.titles, strict=False))
-    titles = [labels[name] if labels.get(name, name) != name else "" for name in names]
-    return lambda position, ask: replace(loader(position, ask), title=titles[position])
+def with_titles(names: Sequence[str], header: Header, loader: Loader) -> Loader:
+    """Return a loader whose columns carry the header's labels, where these differ from their names."""
+    label_of_name = dict(zip(map(tidy, header.cells), header.titles, strict=False))
+    titles = []
+    for name in names:
+        label = label_of_name.get(name, name)
+        titles.append("" if label == name else label)
+
+    def load(position: int, ask: Ask) -> Column:
+        return replace(loader(position, ask), title=titles[position])
+
+    return load
+
+
+def _shown_decimal(cells: Sequence[str]) -> str | None:
+    """Return the decimal mark that a column shows, if most of its distinct cells are then numbers."""
+    # A sheet's own numbers count as numbers, but say nothing of the mark that was typed in its text cells.
+    texts = {"0" if isinstance(cell, NumberCell) else tidy(cell) for cell in cells}
+    votes = decimal_evidence(texts)[0]
+    mark = max(votes, key=votes.__getitem__)
+    if not votes[mark]:
+        return None
+    n_numbers = sum(parse_number(text, mark, None) is not None for text in texts)
+    return mark if 2 * n_numbers > len(texts) else None

@@ -1,4 +1,4 @@
-"""The one way in: any file or frame becomes a `Table`."""
+"""The entry point of all reading: any file or frame becomes a `Table`."""
 
 import difflib
 import hashlib
@@ -14,13 +14,14 @@ from jaxpn._files.charsets import to_utf8
 from jaxpn._files.decoding import decompress
 from jaxpn._files.frames import from_frame
 from jaxpn._files.native import damage_reported
-from jaxpn._files.parquet import is_parquet, parquet_files, read_parquet
+from jaxpn._files.parquet import HEAD_BYTES, is_parquet, parquet_files, read_parquet
 from jaxpn._table.asking import missing_codes, names_of
 from jaxpn._table.cells import Conventions
 from jaxpn._table.dates import ORDERS
 from jaxpn._table.spelling import flag, listing, quote
 from jaxpn._table.table import Table
 
+# A regular expression for the first bytes of each binary format.
 _SIGNATURES = {
     "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff",
     "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -30,8 +31,8 @@ _SIGNATURES = {
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "r": rb"RD[XAB][23]\n|[XB]\n(\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
-# These look like text, and would be taken for a delimited file.
-_NOT_READ = {
+# These formats look like text, and would otherwise be taken for a delimited file.
+_UNSUPPORTED_SIGNATURES = {
     rb"(?s).{0,200}SPSS PORT FILE.{0,470}SPSSPORT": (
         "SPSS portable files (por) are not read. Open this one in SPSS or PSPP, and save it as sav or CSV."
     ),
@@ -39,12 +40,29 @@ _NOT_READ = {
         "Files from SAS's PROC CPORT are not read. Open this one with PROC CIMPORT, and save it as sas7bdat."
     ),
 }
-IMPLIED: dict[str, dict[str, Any]] = {"csv": {}, "tsv": {"delimiter": "\t"}}  # by each format of text
+# The formats of delimited text, each with the options that it implies.
+TEXT_FORMATS: dict[str, dict[str, Any]] = {"csv": {}, "tsv": {"delimiter": "\t"}}
 _FORMATS = ("csv", "tsv", "parquet", *_SIGNATURES)
-_ALIASES = {"txt": "csv", "feather": "arrow", "ipc": "arrow", "dta": "stata", "sas7bdat": "sas"}
-_ALIASES |= dict.fromkeys(("xlsx", "xls", "xlsb", "ods"), "excel") | dict.fromkeys(("sav", "zsav"), "spss")
-_ALIASES |= dict.fromkeys(("rds", "rda", "rdata"), "r")
-_ONLY_FOR = {
+_FORMAT_ALIASES = {
+    "txt": "csv",
+    "feather": "arrow",
+    "ipc": "arrow",
+    "xlsx": "excel",
+    "xls": "excel",
+    "xlsb": "excel",
+    "ods": "excel",
+    "dta": "stata",
+    "sav": "spss",
+    "zsav": "spss",
+    "sas7bdat": "sas",
+    "rds": "r",
+    "rda": "r",
+    "rdata": "r",
+}
+_DELIMITER_ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
+_THOUSANDS_SEPARATORS = ("", ",", ".", " ", "'", "’", "_")
+# The options that apply to some formats only.
+_FORMATS_OF_OPTION = {
     "sheet": ("excel", "r"),
     "encoding": ("csv", "tsv", "stata", "spss", "sas", "xpt", "r"),
     "delimiter": ("csv", "tsv"),
@@ -53,11 +71,13 @@ _ONLY_FOR = {
 
 
 def as_table(data: Any) -> Table:
-    """A table over a path, a pandas, polars or Arrow frame, or a mapping of arrays."""
+    """Return a table over one or more paths, a pandas, polars or Arrow frame, or a mapping of arrays."""
     if isinstance(data, Table):
         return data
-    paths = data if isinstance(data, list | tuple) and data else [data]
-    return read(data) if all(isinstance(path, str | os.PathLike) for path in paths) else from_frame(data)
+    items = data if isinstance(data, list | tuple) and data else [data]
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        return read(data)
+    return from_frame(data)
 
 
 def read(
@@ -104,7 +124,7 @@ def read(
         >>> table = jaxpn.read("trial.xlsx", sheet="Participants", na=[-99, "unknown"])  # doctest: +SKIP
         >>> jaxpn.estimate(table, treatment="arm", treated="drug", outcome="rash")  # doctest: +SKIP
     """
-    format, options, conventions = prepared(
+    format, options, conventions = prepare_options(
         format=format,
         sheet=sheet,
         encoding=encoding,
@@ -118,39 +138,29 @@ def read(
     )
     files = parquet_files(source)
     if files is not None and format in (None, "parquet"):
-        format, found = "parquet", dict[str, Any]()
-        refuse_unused(options, format)
-        table = Table.concat(read_parquet(file, conventions) for file in files)
-        table._notes = conventions.notes  # the parts add to these when a column is first used
-        digests = list(map(_digest, files))
-        digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
-        name = Path(", ".join(map(os.fspath, source)) if isinstance(source, list | tuple) else source).name
+        table = _read_parquet_files(source, files, options, conventions)
     else:
-        name, stored = _content(source)
-        content = decompress(stored, name)
-        format = format or format_of(content)
-        refuse_unused(options, format)
-        table, found = _parse(content, name, format, options, conventions)
-        digest = hashlib.sha256(stored).hexdigest()
-        files = [] if source == "-" else [Path(source).expanduser()]
-    table.source = {"file": name, "sha256": digest, "format": format, "options": options | found}
-    table._paths = tuple(file.absolute() for file in files)
+        table = _read_single_file(source, format, options, conventions)
     return table.declaring(options.get("na_by_column"), as_written)
 
 
-def prepared(
+def prepare_options(
     na: Any = None, as_written: Any = None, **given: Any
 ) -> tuple[str | None, dict[str, Any], Conventions]:
-    """The format, if it is given, the other options as they are recorded, and what they say of cells."""
-    options = _checked(**given)
+    """Return the format, the other options, and the conventions for cells, from the arguments of `read`.
+
+    The format is None unless it was given. The options are in the form that `Table.source` records.
+    """
+    options = _normalised_options(given)
     format = options.pop("format", None)
-    everywhere, by_column = missing_codes(na)
-    declared = {
-        "na": everywhere,
-        "na_by_column": by_column,
-        "as_written": list(map(str, names_of(as_written))),
-    }
-    options |= {name: value for name, value in declared.items() if value or (name == "na" and na is not None)}
+    na_everywhere, na_by_column = missing_codes(na)
+    as_written_names = [str(name) for name in names_of(as_written)]
+    if na_everywhere or na is not None:
+        options["na"] = na_everywhere
+    if na_by_column:
+        options["na_by_column"] = na_by_column
+    if as_written_names:
+        options["as_written"] = as_written_names
     conventions = Conventions(
         decimal=options.get("decimal"),
         thousands=options.get("thousands"),
@@ -160,7 +170,67 @@ def prepared(
     return format, options, conventions
 
 
-def _digest(path: Path) -> str:
+def detect_format(content: bytes) -> str:
+    """Return the format that the first bytes show, or "csv" if they match no binary format."""
+    if is_parquet(content[:HEAD_BYTES]):
+        return "parquet"
+    for signature, refusal in _UNSUPPORTED_SIGNATURES.items():
+        if re.match(signature, content):
+            raise InputError(refusal)
+    for format, signature in _SIGNATURES.items():
+        if re.match(signature, content):
+            return format
+    return "csv"
+
+
+def refuse_unused_options(options: dict[str, Any], format: str) -> None:
+    """Raise an InputError if an option was given that does not apply to this format."""
+    for option, formats in _FORMATS_OF_OPTION.items():
+        if option in options and format not in formats:
+            raise InputError(f"{flag(option)} does not apply to this file, which is {format}. Leave it out.")
+
+
+def _read_parquet_files(
+    source: Any, files: list[Path], options: dict[str, Any], conventions: Conventions
+) -> Table:
+    """Return the rows of the Parquet files that `source` names, one file after another."""
+    refuse_unused_options(options, "parquet")
+    table = Table.concat(read_parquet(file, conventions) for file in files)
+    table._notes = conventions.notes  # each file adds to these when a column is first used
+    digests = [_sha256_of_file(file) for file in files]
+    digest = digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+    if isinstance(source, list | tuple):
+        source = ", ".join(map(os.fspath, source))
+    table.source = {
+        "file": Path(source).name,
+        "sha256": digest,
+        "format": "parquet",
+        "options": dict(options),
+    }
+    table._paths = tuple(file.absolute() for file in files)
+    return table
+
+
+def _read_single_file(
+    source: Any, format: str | None, options: dict[str, Any], conventions: Conventions
+) -> Table:
+    """Return the table in one file, or in standard input, whose bytes are all loaded first."""
+    name, stored = _load_bytes(source)
+    content = decompress(stored, name)
+    format = format or detect_format(content)
+    refuse_unused_options(options, format)
+    table, detected_options = _parse(content, name, format, options, conventions)
+    table.source = {
+        "file": name,
+        "sha256": hashlib.sha256(stored).hexdigest(),
+        "format": format,
+        "options": options | detected_options,
+    }
+    table._paths = () if source == "-" else (Path(source).expanduser().absolute(),)
+    return table
+
+
+def _sha256_of_file(path: Path) -> str:
     with damage_reported(path), open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -168,12 +238,13 @@ def _digest(path: Path) -> str:
 def _parse(
     content: bytes, name: str, format: str, options: dict[str, Any], conventions: Conventions
 ) -> tuple[Table, dict[str, Any]]:
-    if format in IMPLIED:
+    """Return the table in decompressed content, and the options that its reader detected."""
+    if format in TEXT_FORMATS:
         from jaxpn._files.delimited import read_delimited
 
         content, encoding = to_utf8(content, options.get("encoding"), name, conventions.notes)
-        table, found = read_delimited(content, name, IMPLIED[format] | options, conventions)
-        return table, {"encoding": encoding, **found}
+        table, detected_options = read_delimited(content, name, TEXT_FORMATS[format] | options, conventions)
+        return table, {"encoding": encoding, **detected_options}
     if format == "parquet":
         return read_parquet(Path(name), conventions, content), {}
     if format == "arrow":
@@ -184,7 +255,8 @@ def _parse(
     return read_foreign(content, name, format, options, conventions)
 
 
-def _content(source: Any) -> tuple[str, bytes]:
+def _load_bytes(source: Any) -> tuple[str, bytes]:
+    """Return the name that messages use for a path or for "-", and its bytes as they are stored."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"jaxpn.read takes a path, not a {type(source).__name__}. "
@@ -200,55 +272,40 @@ def _content(source: Any) -> tuple[str, bytes]:
     try:
         return path.name, path.read_bytes()
     except FileNotFoundError:
-        nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
-        close = difflib.get_close_matches(path.name, nearby, n=1)
-        remedy = f"Did you mean {str(path.parent / close[0])!r}?" if close else "Check the path."
+        neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
+        similar = difflib.get_close_matches(path.name, neighbours, n=1)
+        remedy = f"Did you mean {str(path.parent / similar[0])!r}?" if similar else "Check the path."
         raise InputError(f"There is no file {str(path)!r}. {remedy}") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"{quote(str(path))} cannot be read: {reason}. Check the path.") from None
 
 
-def format_of(content: bytes) -> str:
-    if is_parquet(content[:5]):
-        return "parquet"
-    for start, refusal in _NOT_READ.items():
-        if re.match(start, content):
-            raise InputError(refusal)
-    return next((format for format, start in _SIGNATURES.items() if re.match(start, content)), "csv")
-
-
-def refuse_unused(options: dict[str, Any], format: str) -> None:
-    for option, formats in _ONLY_FOR.items():
-        if option in options and format not in formats:
-            raise InputError(f"{flag(option)} does not apply to this file, which is {format}. Leave it out.")
-
-
-def _checked(**given: Any) -> dict[str, Any]:
-    """The options that were given, in one spelling each."""
+def _normalised_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that are not None, each in one spelling. Raise an InputError for a bad value."""
     options = {option: value for option, value in given.items() if value is not None}
 
-    def require(option: str, valid: bool, wanted: str) -> None:
-        if not valid:
+    def require(option: str, is_valid: bool, wanted: str) -> None:
+        if not is_valid:
             raise InputError(f"{flag(option)} must be {wanted}, not {given[option]!r}.")
 
-    for option, value in list(options.items()):
+    for option, value in options.items():
         if option == "header_row":
             require(option, type(value) is int and value >= 1, "a row number, counting from 1")
         elif option == "sheet":
             require(option, type(value) in (str, int), "a name, or a number counting from 1")
         else:
             require(option, isinstance(value, str), "a string")
+
     if "format" in options:
         name = options["format"].lower().lstrip(".")
-        options["format"] = _ALIASES.get(name, name)
+        options["format"] = _FORMAT_ALIASES.get(name, name)
         require("format", options["format"] in _FORMATS, f"one of {listing(_FORMATS)}")
     if "delimiter" in options:
-        value = {"tab": "\t", "\\t": "\t", "space": " "}.get(
-            options["delimiter"].lower(), options["delimiter"]
-        )
-        require("delimiter", len(value) == 1 and value not in '"\r\n\0', "one character, 'tab' or 'space'")
-        options["delimiter"] = value
+        delimiter = _DELIMITER_ALIASES.get(options["delimiter"].lower(), options["delimiter"])
+        is_usable = len(delimiter) == 1 and delimiter not in '"\r\n\0'
+        require("delimiter", is_usable, "one character, 'tab' or 'space'")
+        options["delimiter"] = delimiter
     if "date_order" in options:
         options["date_order"] = options["date_order"].lower()
         require("date_order", options["date_order"] in ORDERS, "dmy, mdy or ymd")
@@ -259,9 +316,9 @@ def _checked(**given: Any) -> dict[str, Any]:
             require("encoding", False, "the name of an encoding, such as utf-8 or cp1252")
     require("decimal", options.get("decimal", ".") in (".", ","), "'.' or ','")
     if "thousands" in options:
-        mark = options["thousands"]
-        valid = mark in ("", ",", ".", " ", "'", "’", "_") and mark != options.get("decimal")
-        require("thousands", valid, "a comma, point, space or apostrophe, and not the decimal mark")
-        if mark in (".", ","):
-            options.setdefault("decimal", "," if mark == "." else ".")
+        separator = options["thousands"]
+        is_usable = separator in _THOUSANDS_SEPARATORS and separator != options.get("decimal")
+        require("thousands", is_usable, "a comma, point, space or apostrophe, and not the decimal mark")
+        if separator in (".", ","):  # the other one must then be the decimal mark
+            options.setdefault("decimal", "," if separator == "." else ".")
     return options

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from xml.etree import ElementTree
 
+from jaxpn._files.decoding import ZIP_SIGNATURE
 from jaxpn._files.habits import is_word, number_in
 from jaxpn._table.cells import Conventions, DurationCell, factorize, text_column
 from jaxpn._table.column import Column, Unreadable
@@ -30,11 +31,12 @@ _ISO_DURATION = re.compile(
 _XLS_START = re.compile(rb"\x09\x08[\x08\x10]\x00\x00([\x05\x06])\x05\x00")
 _XLS_END, _XLS_STYLE, _XLS_FORMAT = 10, 224, 1054
 _XLSB_FORMAT, _XLSB_STYLE = 44, 47
+_XLSB_RECORD_HEAD = re.compile(rb"([\x80-\xff]?[\x00-\x7f])([\x80-\xff]{0,3}[\x00-\x7f])")  # kind and size
 
 
 def with_times_as_numbers(content: bytes) -> bytes | None:
     """Return a copy of the workbook whose durations are plain numbers, or None if it can hold none."""
-    if not content.startswith(b"PK\x03\x04"):
+    if not content.startswith(ZIP_SIGNATURE):
         copy = _xls_without_times(content)
         return None if copy == content else copy
     editors = {
@@ -79,19 +81,19 @@ def duration_column(name: str, cells: Sequence[str], conventions: Conventions) -
     is_duration = [isinstance(cell, DurationCell) for cell in cells]
     if not any(is_duration) or conventions.as_written:
         return text_column(name, *factorize(cells), conventions)
-    others = [
-        row
-        for row, cell in enumerate(cells)
-        if not is_duration[row] and _is_date_or_amount(cell, conventions)
-    ]
+    other_rows = []
+    for row, cell in enumerate(cells):
+        if not is_duration[row] and _is_date_or_amount(cell, conventions):
+            other_rows.append(row)
     remedy = "Give all the cells of the column one format"
-    if len(others) > sum(is_duration):
+    if len(other_rows) > sum(is_duration):
         raise Unreadable(
             "has a duration or a time of day among other values", f"{remedy}.", is_duration.index(True)
         )
-    if others:
-        problem = f"has {quote(cells[others[0]])} among durations or times of day"
-        raise Unreadable(problem, f"{remedy}, or declare this value missing with {flag('na')}.", others[0])
+    if other_rows:
+        row = other_rows[0]
+        problem = f"has {quote(cells[row])} among durations or times of day"
+        raise Unreadable(problem, f"{remedy}, or declare this value missing with {flag('na')}.", row)
     column = text_column(name, *factorize(cells), conventions)
     return replace(column, unit="day") if column.kind == "number" else column
 
@@ -117,6 +119,7 @@ def _time_formats(custom: Mapping[int, str]) -> set[int]:
 
 
 def _xlsx_without_times(styles: bytes) -> bytes:
+    """Return the styles of an xlsx file with format 0, General, in place of each format of time."""
     formats = ElementTree.fromstring(styles).iterfind("{*}numFmts/{*}numFmt")
     codes = {entry.get("numFmtId", ""): entry.get("formatCode", "") for entry in formats}
     times = _time_formats({int(number): code for number, code in codes.items() if number.isdecimal()})
@@ -128,6 +131,8 @@ def _xlsx_without_times(styles: bytes) -> bytes:
 
 
 def _ods_without_times(sheets: bytes) -> bytes:
+    """Return the sheets of an ods file with a number of days in place of each ISO 8601 duration."""
+
     def in_days(attribute: re.Match[bytes]) -> bytes:
         duration = _ISO_DURATION.fullmatch(attribute[2])
         if duration is None:  # months and years have no fixed length, so they stay text
@@ -140,55 +145,64 @@ def _ods_without_times(sheets: bytes) -> bytes:
 
 
 def _xls_without_times(content: bytes) -> bytes:
-    """The formats and styles are among the first records, which writers keep in one piece."""
+    """Return an xls file with the General format in place of each format of time.
+
+    The formats and styles are among the first records, which writers keep in one piece. Each record starts
+    with its kind and its size, of 2 bytes each.
+    """
     start = _XLS_START.search(content)
     if start is None:
         return content
     has_unicode = start[1] == b"\x06"  # since Excel 97
-    custom, style_places, at = {}, [], start.start()
-    while at + 4 <= len(content):
-        kind, size = struct.unpack_from("<HH", content, at)
-        body = content[at + 4 : at + 4 + size]
+    custom = {}
+    style_places = []
+    offset = start.start()
+    while offset + 4 <= len(content):
+        kind, size = struct.unpack_from("<HH", content, offset)
+        body = content[offset + 4 : offset + 4 + size]
         if kind == _XLS_END:
             break
         if kind == _XLS_STYLE:
-            style_places.append(at + 6)
+            style_places.append(offset + 6)  # the number of its format follows that of its font
         elif kind == _XLS_FORMAT:
             encoding = "utf-16-le" if has_unicode and body[4:5] == b"\x01" else "latin-1"
             code = body[5:] if has_unicode else body[3:]
             custom[int.from_bytes(body[:2], "little")] = code.decode(encoding, "replace")
-        at += 4 + size
+        offset += 4 + size
     return _with_general_format(content, style_places, _time_formats(custom))
 
 
 def _xlsb_without_times(styles: bytes) -> bytes:
-    custom, style_places = {}, []
-    for kind, at, size in _xlsb_records(styles):
+    """Return the styles of an xlsb file with the General format in place of each format of time."""
+    custom = {}
+    style_places = []
+    for kind, offset, size in _xlsb_records(styles):
         if kind == _XLSB_STYLE:
-            style_places.append(at + 2)
+            style_places.append(offset + 2)  # the number of its format follows that of its parent style
         elif kind == _XLSB_FORMAT:
-            code = styles[at + 6 : at + size].decode("utf-16-le", "replace")
-            custom[int.from_bytes(styles[at : at + 2], "little")] = code
+            code = styles[offset + 6 : offset + size].decode("utf-16-le", "replace")
+            custom[int.from_bytes(styles[offset : offset + 2], "little")] = code
     return _with_general_format(styles, style_places, _time_formats(custom))
 
 
 def _xlsb_records(part: bytes) -> Iterator[tuple[int, int, int]]:
     """Yield each record's kind, and the place and size of its body."""
-    head, at = re.compile(rb"([\x80-\xff]?[\x00-\x7f])([\x80-\xff]{0,3}[\x00-\x7f])"), 0
-    while record := head.match(part, at):
+    offset = 0
+    while record := _XLSB_RECORD_HEAD.match(part, offset):
         kind, size = map(_from_seven_bit_bytes, record.groups())
         yield kind, record.end(), size
-        at = record.end() + size
+        offset = record.end() + size
 
 
 def _from_seven_bit_bytes(stored: bytes) -> int:
+    """Return the integer that is stored in seven bits of each byte, the lowest first."""
     return sum((byte & 127) << (7 * position) for position, byte in enumerate(stored))
 
 
 def _with_general_format(content: bytes, places: list[int], times: set[int]) -> bytes:
     """Return the content with format 0, General, at those of the places that name a format of time."""
     copy = bytearray(content)
-    for at in places:
-        if int.from_bytes(content[at : at + 2], "little") in times:
-            copy[at : at + 2] = bytes(2)
+    for offset in places:
+        if int.from_bytes(content[offset : offset + 2], "little") in times:
+            copy[offset : offset + 2] = bytes(2)
     return bytes(copy)

@@ -1,4 +1,9 @@
-"""Series set aside on disk, so that a later pass need not decode them again."""
+"""Series set aside on disk, so that a later pass need not decode them again.
+
+The axis `n` counts the values of a series, and `byte` the bytes in which they are stored.
+"""
+
+from __future__ import annotations
 
 import io
 import tempfile
@@ -6,55 +11,72 @@ import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpn._errors import InputError
-from jaxpn._files.frames import is_plain
+from jaxpn._files.frames import fits_numpy
 
-_Unpack = Callable[[np.ndarray], Any]
+if TYPE_CHECKING:
+    import polars as pl
+    from jaxtyping import Shaped, UInt8
+
+_Unpack = Callable[[np.ndarray], Any]  # from stored bytes back to the values; it must not hold on to them
+_NARROW_INTEGER_TYPES = (np.uint8, np.int8, np.uint16, np.int16, np.uint32, np.int32)
+
+
+class _Entry(NamedTuple):
+    """Where some values lie in the file, and how to restore them."""
+
+    start: int
+    size: int
+    unpack: _Unpack
 
 
 class Spool:
-    """One temporary file without a name, which goes with this object. Threads may share it."""
+    """A store of series in one temporary file without a name, which goes with it. Threads may share it."""
 
     def __init__(self) -> None:
-        self._lock, self._end = threading.Lock(), 0
-        self._places: dict[Hashable, tuple[int, int, _Unpack]] = {}
-        with _disk_reported():
+        self._lock = threading.Lock()
+        self._end = 0
+        self._entries: dict[Hashable, _Entry] = {}
+        with _disk_errors_reported():
             self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._places
+        return key in self._entries
 
-    def put(self, key: Hashable, values: Any) -> None:
-        """Takes a polars series, or a flat NumPy array of numbers."""
+    def put(self, key: Hashable, values: pl.Series | Shaped[np.ndarray, " n"]) -> None:
+        """Store a polars series, or a flat NumPy array of numbers, under this key."""
         packed, unpack = _pack_array(values) if isinstance(values, np.ndarray) else _pack_series(values)
-        with self._lock, _disk_reported():
+        with self._lock, _disk_errors_reported():
             self._file.seek(self._end)
-            done = 0
-            while done < len(packed):
-                done += self._file.write(packed[done:].data)
-            self._places[key] = self._end, done, unpack
-            self._end += done
+            n_written = 0
+            while n_written < len(packed):  # an unbuffered file may take only a part at a time
+                n_written += self._file.write(packed[n_written:].data)
+            self._entries[key] = _Entry(start=self._end, size=n_written, unpack=unpack)
+            self._end += n_written
 
     def get(self, key: Hashable) -> Any:
-        """What was put, with its name, type and nulls."""
-        start, size, unpack = self._places[key]
-        packed, done = np.empty(size, np.uint8), 0
-        with self._lock, _disk_reported():
-            self._file.seek(start)
-            while done < size:
-                if not (count := self._file.readinto(packed[done:].data)):
+        """Return the series or array that was stored under this key, with its name, type and nulls."""
+        entry = self._entries[key]
+        packed = np.empty(entry.size, np.uint8)
+        with self._lock, _disk_errors_reported():
+            self._file.seek(entry.start)
+            n_read = 0
+            while n_read < entry.size:
+                n_new = self._file.readinto(packed[n_read:].data)
+                if not n_new:
                     raise OSError("it was cut short")
-                done += count
-        return unpack(packed)
+                n_read += n_new
+        return entry.unpack(packed)
 
 
 @contextmanager
-def _disk_reported() -> Iterator[None]:
+def _disk_errors_reported() -> Iterator[None]:
+    """Turn a failure of the temporary file into an InputError that says how to make room."""
     try:
         yield
     except OSError as error:
@@ -64,28 +86,48 @@ def _disk_reported() -> Iterator[None]:
         ) from None
 
 
-def _pack_series(series: Any) -> tuple[np.ndarray, _Unpack]:
-    """Bytes, and the way back, which must not hold on to the series."""
+def _pack_series(series: pl.Series) -> tuple[UInt8[np.ndarray, " byte"], _Unpack]:
+    """Return a series as bytes, and the function that restores it."""
     import polars as pl
 
-    if is_plain(series):
-        name, (packed, unpack) = series.name, _pack_array(series.to_numpy())
-        return packed, lambda packed: pl.Series(name, unpack(packed))
-    out = io.BytesIO()
-    series.to_frame().write_ipc(out, compression="lz4")
-    return np.frombuffer(out.getbuffer(), np.uint8), lambda packed: pl.read_ipc(packed.tobytes()).to_series()
+    if fits_numpy(series):
+        name = series.name
+        packed, unpack_array = _pack_array(series.to_numpy())
+        return packed, lambda stored: pl.Series(name, unpack_array(stored))
+    buffer = io.BytesIO()
+    series.to_frame().write_ipc(buffer, compression="lz4")
+    packed = np.frombuffer(buffer.getbuffer(), np.uint8)
+    return packed, lambda stored: pl.read_ipc(stored.tobytes()).to_series()
 
 
-def _pack_array(values: np.ndarray) -> tuple[np.ndarray, _Unpack]:
-    """Whole numbers take a bit each if they are 0 or 1, and else the fewest bytes that hold them."""
-    n, dtype, stored = len(values), values.dtype, values.dtype
-    if dtype.kind != "f" and n:
+def _pack_array(values: Shaped[np.ndarray, " n"]) -> tuple[UInt8[np.ndarray, " byte"], _Unpack]:
+    """Return an array as bytes, and the function that restores it.
+
+    Whole numbers take a bit each if they are all 0 or 1, and otherwise the fewest bytes that hold them.
+    """
+    dtype = values.dtype
+    stored_dtype = dtype
+    if dtype.kind != "f" and len(values):
         low, high = int(values.min()), int(values.max())
         if low >= 0 and high <= 1:
-            bits = np.packbits(values if dtype.itemsize == 1 else values.astype(bool))
-            byte = dtype if dtype.itemsize == 1 else np.dtype(np.uint8)
-            return bits, lambda packed: np.unpackbits(packed, count=n).view(byte).astype(dtype, copy=False)
-        types = (np.iinfo(own) for own in ("u1", "i1", "u2", "i2", "u4", "i4"))
-        stored = next((own.dtype for own in types if own.min <= low and high <= own.max), dtype)
-    packed = np.ascontiguousarray(values, stored).view(np.uint8)
-    return packed, lambda packed: packed.view(stored).astype(dtype, copy=False)
+            return _pack_bits(values)
+        for limits in map(np.iinfo, _NARROW_INTEGER_TYPES):
+            if limits.min <= low and high <= limits.max:
+                stored_dtype = limits.dtype
+                break
+    packed = np.ascontiguousarray(values, stored_dtype).view(np.uint8)
+    return packed, lambda stored: stored.view(stored_dtype).astype(dtype, copy=False)
+
+
+def _pack_bits(values: Shaped[np.ndarray, " n"]) -> tuple[UInt8[np.ndarray, " byte"], _Unpack]:
+    """Return zeros and ones as one bit each, and the function that restores them."""
+    n_values = len(values)
+    dtype = values.dtype
+    is_one_byte = dtype.itemsize == 1  # such a type needs no copy on either way
+    packed = np.packbits(values if is_one_byte else values.astype(bool))
+
+    def unpack(stored: UInt8[np.ndarray, " byte"]) -> Shaped[np.ndarray, " n"]:
+        bits = np.unpackbits(stored, count=n_values)
+        return bits.view(dtype) if is_one_byte else bits.astype(dtype)
+
+    return packed, unpack

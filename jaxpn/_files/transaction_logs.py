@@ -19,7 +19,7 @@ _LOGS = {
     "a Paimon table": ("snapshot", re.compile(r"snapshot-\d+")),
 }
 # These keep their log in a database, and are known by the names that they give to files or folders.
-_PARTS = {
+_PART_NAMES = {
     "a transactional Hive table": re.compile(r"(delete_)?delta_\d{7,}_\d{7,}(_v?\d+)*"),
     "a DuckLake table": re.compile(r"ducklake-[-0-9a-f]{36}(-delete)?\.parquet"),
 }
@@ -36,7 +36,7 @@ def refuse_logged_table(path: Path, cleared: set[Path]) -> None:
         for place in (spelling, *spelling.parents):
             if place in cleared:
                 break
-            for kind, pattern in _PARTS.items():
+            for kind, pattern in _PART_NAMES.items():
                 if pattern.fullmatch(place.name):
                     raise _refusal(place.parent, kind)
             if os.path.isdir(place) and (logged_kind := _kind_of_log(place)):
@@ -56,6 +56,7 @@ def _kind_of_log(folder: Path) -> str | None:
 
 
 def _refusal(folder: Path, kind: str) -> InputError:
+    """Return the error for a folder that is this kind of table."""
     return InputError(
         f"The folder {str(folder)!r} is {kind}. Its files may hold deleted or outdated rows, and only its "
         "transaction log says which. Load the table with its own library and pass the frame, or export it "

@@ -80,7 +80,7 @@ def test_text_as_written_and_some_rows_alone(load, suffix):
 
 
 def test_a_large_file_as_written(load, monkeypatch):
-    monkeypatch.setattr(delimited, "LARGE", 0)
+    monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", 0)
     table = load("id,code\n1,1.10\n2,1.1\n3,NA\n", as_written="code")
     assert cells(table.narrowed(np.array([0, 2])).column("code")) == ["1.10", "NA"]
 

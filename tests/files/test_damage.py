@@ -76,9 +76,9 @@ def test_stata_labels_are_not_lost_in_silence(load, version):
         assert "cut short" in table.notes[0]
 
 
-@pytest.mark.parametrize("large", [0, delimited.LARGE])
+@pytest.mark.parametrize("large", [0, delimited.POLARS_FROM_BYTES])
 def test_a_last_line_without_its_end_is_doubted_only_if_it_may_be_cut(load, monkeypatch, large):
-    monkeypatch.setattr(delimited, "LARGE", large)
+    monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", large)
     assert not load("id,y\n1,yes\n2,no\n3,yes").notes
     assert "'ye'" in load("id,y\n1,yes\n2,no\n3,ye").notes[0]
     assert "'1'" in load("id,y\n1,1\n2,12\n3,1").notes[0]
@@ -241,7 +241,7 @@ def test_a_page_with_a_negative_length_does_not_end_the_process(load, version, h
 
 
 def test_other_output_is_not_lost_while_a_file_is_read(capfd):
-    with native.quietly, native.quietly:
+    with native.hold_stderr, native.hold_stderr:
         os.write(2, b"progress\n")
     os.write(2, b"later\n")
     assert capfd.readouterr().err == "progress\nlater\n"

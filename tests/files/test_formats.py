@@ -58,7 +58,7 @@ def test_a_reader_that_crashes_is_reported(save, monkeypatch):
 
 def test_a_reader_that_hangs_is_stopped(save, monkeypatch):
     monkeypatch.setattr(foreign, "__file__", str(save("import time; time.sleep(60)", "foreign_worker.py")))
-    monkeypatch.setattr(foreign, "_SECONDS", 0)
+    monkeypatch.setattr(foreign, "_BASE_TIMEOUT_SECONDS", 0)
     with pytest.raises(InputError, match="did not finish"):
         read(save(WRITERS["dta"](trial())))
 

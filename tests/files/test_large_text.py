@@ -192,8 +192,8 @@ def in_chunks(path, options, narrowed, rows, streamed):
 def compare(path, options, some_rows, piece, streamed):
     wanted = seen(lambda: at_once(read(path, **options)), some_rows)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(decoding, "PIECE", piece)
-        patch.setattr(delimited, "LARGE", 0)
+        patch.setattr(decoding, "PIECE_BYTES", piece)
+        patch.setattr(delimited, "POLARS_FROM_BYTES", 0)
         patch.setattr(text_file, "STREAM_FROM_BYTES", 0)
         assert seen(lambda: at_once(read(path, **options)), some_rows) == wanted
         assert seen(lambda: in_chunks(path, options, some_rows, piece // 12, streamed), some_rows) == wanted
@@ -228,9 +228,9 @@ def test_legal_quoting_blank_lines_and_timestamps_take_no_step_for_each_row(save
     text = "note,at\n" + "".join(
         f"{notes[i % 4]}, {at}\n" + "\n" * (i % 1000 == 0) for i, at in enumerate(times)
     )
-    monkeypatch.setattr(delimited, "LARGE", 0)
-    monkeypatch.setattr(decoding, "PIECE", 50_000)
-    monkeypatch.setattr(pieces, "_plainly", None)
+    monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", 0)
+    monkeypatch.setattr(decoding, "PIECE_BYTES", 50_000)
+    monkeypatch.setattr(pieces, "_read_with_csv", None)
     monkeypatch.setattr(series, "read_cells", None)
     table = read(save(text))
     assert table.column("at").data.tolist() == [(at - datetime(1970, 1, 1)) / timedelta(1) for at in times]

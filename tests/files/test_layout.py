@@ -18,7 +18,7 @@ LABELS = ["Response ID", "Study arm", "Any pain?", "BMI", "Yearly income", "Site
 @pytest.fixture(params=["small", "large", "sheet"])
 def load_rows(request, load, monkeypatch):
     if request.param == "large":
-        monkeypatch.setattr(delimited, "LARGE", 0)
+        monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", 0)
 
     def load_rows(rows, **options):
         if request.param == "sheet":

@@ -18,7 +18,7 @@ HEADER, *LINES = CLEAN.splitlines()
 def _each_parser(request, monkeypatch):
     """Large files are parsed by polars, and must give the same numbers and messages."""
     if request.param == "large":
-        monkeypatch.setattr(delimited, "LARGE", 0)
+        monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", 0)
 
 
 def spelled(thousands, decimal):

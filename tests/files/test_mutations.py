@@ -61,6 +61,6 @@ def test_the_parsers_of_small_and_large_files_agree(load, monkeypatch):
     content = WRITERS["csv"](trial())
     files = [mutated(content, random.Random(seed)) for seed in range(200)]
     small = [outcome(load, file) for file in files]
-    monkeypatch.setattr(delimited, "LARGE", 0)
+    monkeypatch.setattr(delimited, "POLARS_FROM_BYTES", 0)
     for file, wanted in zip(files, small, strict=True):
         np.testing.assert_equal(outcome(load, file), wanted, err_msg=repr(file))

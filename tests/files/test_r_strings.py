@@ -31,8 +31,10 @@ def test_strings_are_those_that_rdata_reads(load):
 
 
 def test_only_the_columns_in_use_are_converted(load, monkeypatch):
-    converted, texts = [], foreign_r.texts
-    monkeypatch.setattr(foreign_r, "texts", lambda *given: converted.append(own := texts(*given)) or own)
+    converted, texts = [], foreign_r.decode_vector
+    monkeypatch.setattr(
+        foreign_r, "decode_vector", lambda *given: converted.append(own := texts(*given)) or own
+    )
     table = load(rds(r_frame({"used": r_vector(WORDS, label=r_vector(["Words"])), "other": WORDS[::-1]})))
     assert table.column("used").title == "Words" and cells(table, "used")[0] == "a"
     assert converted == [WORDS]

@@ -17,7 +17,7 @@ from polars.testing import assert_series_equal
 
 from jaxpn import InputError
 from jaxpn._files.spool import Spool
-from jaxpn._files.stream import ahead
+from jaxpn._files.stream import prefetch
 
 SERIES = [
     *(pl.Series("bits", [0, 1, 1] * 5, dtype) for dtype in (pl.Int8, pl.UInt8, pl.Int64, pl.Int128)),
@@ -83,7 +83,7 @@ def test_reading_ahead_keeps_the_order_of_items_and_errors():
         yield from (None, 1)
         raise InputError("third")
 
-    reader = ahead(items())
+    reader = prefetch(items())
     assert [next(reader), next(reader)] == [None, 1]
     with pytest.raises(InputError, match="third"):
         next(reader)
@@ -102,7 +102,7 @@ def test_reading_ahead_is_by_one_item_and_ends_with_its_consumer():
         finally:
             closed.append(True)
 
-    reader = ahead(source := items())
+    reader = prefetch(source := items())
     assert next(reader) == 0 and second.wait(60)
     del reader
     assert len(threads) == 2 and not threads[0].is_alive() and closed and next(source, None) is None

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpn.AnalysisWarning")
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
     monkeypatch.setattr(text_file, "STREAM_FROM_BYTES", 0)
-    monkeypatch.setattr(decoding, "PIECE", 9000)
+    monkeypatch.setattr(decoding, "PIECE_BYTES", 9000)
     monkeypatch.setattr(source, "CHUNK_ROWS", 400)
 
 
@@ -115,8 +115,8 @@ def test_an_array_for_an_option_loads_the_file_whole(save):
 
 
 def test_a_stream_may_not_expand_by_any_ratio(save, monkeypatch):
-    monkeypatch.setattr(decoding, "_SMALL", 5 * 2**20)
-    monkeypatch.setattr(decoding, "PIECE", 2**20)
+    monkeypatch.setattr(decoding, "_ALWAYS_ALLOWED_BYTES", 5 * 2**20)
+    monkeypatch.setattr(decoding, "PIECE_BYTES", 2**20)
     monkeypatch.setattr(text_file, "read", None)
     path = save(gzip.compress(b"x,y,z\n" + (b"0,1," + b"a" * 2000 + b"\n") * 4000))
     with pytest.raises(jaxpn.InputError, match="more than 500 times its size"):
