@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxtyping import Shaped, UInt8
 
 _Unpack = Callable[[np.ndarray], Any]  # from stored bytes back to the values; it must not hold on to them
-_NARROW_INTEGER_TYPES = (np.uint8, np.int8, np.uint16, np.int16, np.uint32, np.int32)
+_NARROW_INTEGER_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32")
 
 
 class _Entry(NamedTuple):
@@ -111,7 +111,8 @@ def _pack_array(values: Shaped[np.ndarray, " n"]) -> tuple[UInt8[np.ndarray, " b
         low, high = int(values.min()), int(values.max())
         if low >= 0 and high <= 1:
             return _pack_bits(values)
-        for limits in map(np.iinfo, _NARROW_INTEGER_TYPES):
+        for narrow_type in _NARROW_INTEGER_TYPES:
+            limits = np.iinfo(narrow_type)
             if limits.min <= low and high <= limits.max:
                 stored_dtype = limits.dtype
                 break

@@ -115,7 +115,8 @@ def find_summaries(
     for index, signs in suspects.items():
         cells = body.rows[index].cells
         # It may summarise the rows since the last summary, all people above, or the group that it names.
-        scopes = [np.s_[section_start:], is_person[:index], _named_group(body, index, profiles, is_person)]
+        group = _named_group(body, index, profiles, is_person)
+        scopes = (np.s_[section_start:], is_person[:index], group)
         matching_positions = _best_matches(index, cells, signs, scopes, column_numbers)
         most_match = 2 * len(matching_positions) > len(signs.numbers)
         is_proven = most_match and signs.prove_summary(matching_positions)
