@@ -1,4 +1,7 @@
-"""Randomized trials whose risks, and so whose bounds, are known."""
+"""Data-generating designs: randomized trials whose risks, and so whose bounds, are known.
+
+The axis "n" runs over people, "covariate" over the columns of V, and "arm" over (control, treated).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,23 +14,31 @@ import numpy as np
 from jax import Array
 from jax.nn import sigmoid as expit
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxpn._errors import InputError
 from jaxpn._estimands.causation import named
 from jaxpn._options import check_choice, check_count, check_seed, check_share, is_number
 from jaxpn._runtime.settings import running
 
-Risk = Callable[[Array], ArrayLike]
+Risk = Callable[[Float[Array, "n covariate"]], ArrayLike]
+
+# The true bounds are means over about a million points. A grid of that size is fine in one or two dimensions.
+_MIDPOINTS_PER_AXIS = {1: 1_000_000, 2: 1_000}
+_LOG2_SOBOL_POINTS = 20
+# With more covariates than this there are fewer points, which keeps their array small.
+_MANY_COVARIATES = 32
+_LOG2_SOBOL_POINTS_IF_MANY = 16
 
 
 @dataclass(frozen=True)
 class Design:
-    """A trial with independent U(-1, 1) covariates.
+    """A randomized trial with independent U(-1, 1) covariates.
 
     Args:
         control_risk, treated_risk: a number, or a JAX function from (n, covariates) rows to n risks.
-        covariates: how many.
-        p: the chance of treatment.
+        covariates: the number of covariates.
+        p: the probability of treatment.
         name: shown in printed results.
 
     >>> [round(bound, 4) for bound in Design(0.1, lambda v: 0.3 + 0.1 * v[:, 0]).bounds()]
@@ -50,51 +61,95 @@ class Design:
 
     @staticmethod
     def named(name: str) -> "Design":
-        """A built-in design, such as "paper"; the error for an unknown name lists them all."""
-        spelled = name.replace(" ", "-").replace("_", "-") if isinstance(name, str) else name
-        return DESIGNS[check_choice("design", spelled, tuple(DESIGNS))]
+        """Return a built-in design, such as "paper". The error for an unknown name lists them all."""
+        hyphenated = name.replace(" ", "-").replace("_", "-") if isinstance(name, str) else name
+        return DESIGNS[check_choice("design", hyphenated, tuple(DESIGNS))]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        is_built_in = DESIGNS.get(self.name) is self  # its lambdas do not pickle
-        return (Design.named, (self.name,)) if is_built_in else super().__reduce_ex__(protocol)
+        """Pickle a built-in design by its name, because its lambdas do not pickle."""
+        if DESIGNS.get(self.name) is self:
+            return Design.named, (self.name,)
+        return super().__reduce_ex__(protocol)
 
     def bounds(self, measure: str = "pn") -> tuple[float, float]:
-        """The true (lower, upper), by the midpoint rule, or by Sobol points beyond two covariates."""
+        """Return the true sharp (lower, upper) bounds on the measure, given the covariates.
+
+        With π0 and π1 the risks at V, those on PN are E max(0, π1 - π0) / E π1 and E min(π1, 1 - π0) / E π1.
+        The means over V are by the midpoint rule, or by Sobol points beyond two covariates.
+        """
         with running():
-            risks = checked_risks(self, _nodes(self.covariates))
+            risks = checked_risks(self, _integration_points(self.covariates))
         numerators, denominators = named(measure).terms_at(risks).mean(2)
         if not denominators.all():
             raise InputError(f"Nobody in this design is a case for measure={measure!r}. Change its risks.")
-        lower, complement = numerators / denominators
-        return float(lower), float(1 - complement)
+        lower, lower_of_complement = numerators / denominators
+        return float(lower), float(1 - lower_of_complement)
 
     def sample(self, n: int, *, lam: float = 0.0, seed: int = 0) -> dict[str, np.ndarray]:
-        """Columns x, y, v1, v2, ... and both potential outcomes, y0 and y1.
+        """Return a simulated trial, with columns x, y, v1, v2, ... and both potential outcomes, y0 and y1.
 
         The true PN is `lam * upper + (1 - lam) * lower`. Only y0 and y1 depend on `lam`.
         """
-        lam, n = check_share("lam", lam), check_count("n", n, 1)
+        lam = check_share("lam", lam)
+        n = check_count("n", n, 1)
         with running():
-            observed_key, hidden_key = jax.random.split(jax.random.key(check_seed(seed)))
+            observed_key, counterfactual_key = jax.random.split(jax.random.key(check_seed(seed)))
             x, y, v = (np.asarray(column) for column in draw_trial(self, observed_key, n))
-            control, treated = checked_risks(self, v).T
-            chance = np.asarray(jax.random.uniform(hidden_key, (n,)))
-        caused = lam * np.minimum(treated, 1 - control) + (1 - lam) * np.maximum(treated - control, 0)
-        both = treated - caused
-        own, other = np.where(x, [treated, control], [control, treated])
-        hidden = np.where(y, chance * own < both, chance * (1 - own) < other - both)
-        outcomes = {"x": x, "y": y, "y0": np.where(x, hidden, y), "y1": np.where(x, y, hidden)}
-        columns = {name: values.astype(np.int8) for name, values in outcomes.items()}
-        return columns | {f"v{index + 1}": values for index, values in enumerate(np.ascontiguousarray(v.T))}
+            risks = checked_risks(self, v)
+            uniform = np.asarray(jax.random.uniform(counterfactual_key, (n,)))
+        counterfactual = _counterfactual_outcomes(x, y, risks, lam, uniform)
+        binary_columns = {
+            "x": x,
+            "y": y,
+            "y0": np.where(x, counterfactual, y),
+            "y1": np.where(x, y, counterfactual),
+        }
+        columns = {name: values.astype(np.int8) for name, values in binary_columns.items()}
+        for number, values in enumerate(np.ascontiguousarray(v.T), start=1):
+            columns[f"v{number}"] = values
+        return columns
 
 
-def _risks(design: Design, v: Array) -> Array:
-    risks = (risk(v) if callable(risk) else risk for risk in (design.control_risk, design.treated_risk))
-    return jnp.stack([jnp.broadcast_to(jnp.asarray(risk, float), len(v)) for risk in risks], axis=1)
+def _counterfactual_outcomes(
+    x: Bool[np.ndarray, " n"],
+    y: Bool[np.ndarray, " n"],
+    risks: Float[np.ndarray, "n arm"],
+    lam: float,
+    uniform: Float[np.ndarray, " n"],
+) -> Bool[np.ndarray, " n"]:
+    """Return draws of Y(1 - X) given the observed outcomes, made from independent U(0, 1) variables.
+
+    The joint law of the potential outcomes mixes the two Fréchet bounds:
+
+        Pr{Y(0) = 0, Y(1) = 1 | V} = lam min(π1, 1 - π0) + (1 - lam) max(π1 - π0, 0).
+    """
+    control_risk = risks[:, 0]
+    treated_risk = risks[:, 1]
+    frechet_upper = np.minimum(treated_risk, 1 - control_risk)
+    frechet_lower = np.maximum(treated_risk - control_risk, 0)
+    p_event_only_if_treated = lam * frechet_upper + (1 - lam) * frechet_lower
+    p_event_in_both_arms = treated_risk - p_event_only_if_treated
+
+    factual_risk = np.where(x, treated_risk, control_risk)
+    counterfactual_risk = np.where(x, control_risk, treated_risk)
+    # Each compares the uniform with a conditional probability, multiplied through to avoid dividing by 0.
+    given_event = uniform * factual_risk < p_event_in_both_arms
+    given_no_event = uniform * (1 - factual_risk) < counterfactual_risk - p_event_in_both_arms
+    return np.where(y, given_event, given_no_event)
 
 
-def checked_risks(design: Design, v: np.ndarray) -> np.ndarray:
-    """The (n, 2) true risks, or an error that says what is wrong with the user's functions."""
+def _risks(design: Design, v: Float[Array, "n covariate"]) -> Float[Array, "n arm"]:
+    """Return the true risk Pr(Y = 1 | X = arm, V) of each row in each arm."""
+
+    def at_rows(risk: Risk | float) -> Float[Array, " n"]:
+        values = risk(v) if callable(risk) else risk
+        return jnp.broadcast_to(jnp.asarray(values, float), len(v))
+
+    return jnp.stack([at_rows(design.control_risk), at_rows(design.treated_risk)], axis=1)
+
+
+def checked_risks(design: Design, v: Float[np.ndarray, "n covariate"]) -> Float[np.ndarray, "n arm"]:
+    """Return the true risks, or raise an InputError that says what is wrong with the user's functions."""
     try:
         risks = np.asarray(jax.jit(partial(_risks, design))(v))
     except (TypeError, ValueError, IndexError) as error:
@@ -102,51 +157,69 @@ def checked_risks(design: Design, v: np.ndarray) -> np.ndarray:
             f"A risk function failed on covariates of shape {v.shape}: {str(error).splitlines()[0]} "
             "Write it with jax.numpy, and return one risk per row, as in lambda v: jax.nn.sigmoid(v[:, 0])."
         ) from error
-    if (wrong := ~((risks >= 0) & (risks <= 1))).any():
-        row, arm = np.argwhere(wrong)[0]
+    is_probability = (risks >= 0) & (risks <= 1)  # False for NaN
+    if not is_probability.all():
+        row, arm = np.argwhere(~is_probability)[0]
+        argument = ("control_risk", "treated_risk")[arm]
         raise InputError(
-            f"{('control_risk', 'treated_risk')[arm]} gives {risks[row, arm]:.4g} at v = {v[row].round(3)}. "
+            f"{argument} gives {risks[row, arm]:.4g} at v = {v[row].round(3)}. "
             "Return probabilities from 0 to 1."
         )
     return risks
 
 
-def draw_trial(design: Design, key: Array, n: int) -> tuple[Array, Array, Array]:
-    """The observed x, y and v."""
+def draw_trial(
+    design: Design, key: PRNGKeyArray, n: int
+) -> tuple[Bool[Array, " n"], Bool[Array, " n"], Float[Array, "n covariate"]]:
+    """Return the observed (x, y, v) of one trial: V uniform, X ~ Bernoulli(p), and Y ~ Bernoulli(π_X(V))."""
+    # The first column decides the treatment, the second the outcome, and the rest are the covariates.
     uniform = jax.random.uniform(key, (n, design.covariates + 2), float)
-    v, x = 2 * uniform[:, 2:] - 1, uniform[:, 0] < design.p
+    v = 2 * uniform[:, 2:] - 1
+    x = uniform[:, 0] < design.p
     risks = _risks(design, v)
-    return x, uniform[:, 1] < jnp.where(x, risks[:, 1], risks[:, 0]), v
+    y = uniform[:, 1] < jnp.where(x, risks[:, 1], risks[:, 0])
+    return x, y, v
 
 
-def _nodes(covariates: int) -> np.ndarray:
-    if covariates > 2:
+def _integration_points(covariates: int) -> Float[np.ndarray, "point covariate"]:
+    """Return equally weighted points in (-1, 1)^covariates: a grid of midpoints, or Sobol points."""
+    if covariates > max(_MIDPOINTS_PER_AXIS):
         from scipy.stats import qmc
 
-        return 2 * qmc.Sobol(covariates, rng=0).random_base2(20 if covariates <= 32 else 16) - 1
-    count = 1000 ** (3 - covariates)
-    axis = (2 * np.arange(count) + 1) / count - 1
-    return np.stack(np.meshgrid(*[axis] * covariates), axis=-1).reshape(-1, covariates)
+        log2_points = _LOG2_SOBOL_POINTS if covariates <= _MANY_COVARIATES else _LOG2_SOBOL_POINTS_IF_MANY
+        return 2 * qmc.Sobol(covariates, rng=0).random_base2(log2_points) - 1
+    count = _MIDPOINTS_PER_AXIS[covariates]
+    midpoints = (2 * np.arange(count) + 1) / count - 1
+    grid = np.meshgrid(*[midpoints] * covariates)
+    return np.stack(grid, axis=-1).reshape(-1, covariates)
 
 
-def _paper_control(v: Array) -> Array:
+def _paper_control(v: Float[Array, "n covariate"]) -> Float[Array, " n"]:
+    """Return the risk under control in the simulation design of Zhang, Wang and Miao (arXiv:2504.08294)."""
     return expit(-v[:, 0] + 2 * v[:, 1])
 
 
-def _paper_treated(v: Array) -> Array:
+def _paper_treated(v: Float[Array, "n covariate"]) -> Float[Array, " n"]:
+    """Return the risk under treatment in the same paper's design."""
     return expit(1 + 4 * v[:, 0] - 2 * v[:, 1])
 
 
 def _margin_violated(name: str, share: float) -> Design:
-    """The paper's design, with no effect at all in a share of the population."""
+    """Return the paper's design, with the two risks tied in a `share` of the population.
 
-    def treated(v: Array) -> Array:
-        return jnp.where(v[:, 2] < 2 * share - 1, _paper_control(v), _paper_treated(v))
+    That violates the margin condition, under which π1 - π0 has no mass at 0. A third covariate says who
+    is in that share.
+    """
 
-    return Design(_paper_control, treated, covariates=3, name=name)
+    def treated_risk(v: Float[Array, "n covariate"]) -> Float[Array, " n"]:
+        has_no_effect = v[:, 2] < 2 * share - 1
+        return jnp.where(has_no_effect, _paper_control(v), _paper_treated(v))
+
+    return Design(_paper_control, treated_risk, covariates=3, name=name)
 
 
-def _benefits(v: Array) -> Array:
+def _treatment_raises_risk(v: Float[Array, "n covariate"]) -> Bool[Array, " n"]:
+    """Return whose risk is raised in the "thresholds" design: an interaction of two step functions."""
     return (v[:, 2] > 0.3) == (v[:, 6] > -0.2)
 
 
@@ -173,8 +246,8 @@ DESIGNS = {
         Design(_paper_control, _paper_treated, p=0.2, name="unequal"),
         Design(0.19, 0.36, covariates=10, name="noise"),
         Design(
-            lambda v: jnp.where(_benefits(v), 0.2, 0.55),
-            lambda v: jnp.where(_benefits(v), 0.6, 0.25),
+            lambda v: jnp.where(_treatment_raises_risk(v), 0.2, 0.55),
+            lambda v: jnp.where(_treatment_raises_risk(v), 0.6, 0.25),
             covariates=10,
             name="thresholds",
         ),
