@@ -1,144 +1,207 @@
-"""The smooth terms whose maximum is a bound, as functions of at most three independent proportions.
+"""The smooth terms whose maximum is a Tian-Pearl bound from an experiment and an observational study.
 
-Counts are an array over (study, x, y), the experiment first, with labels switched so that the measure is
-PN or PNS. An upper bound on a measure is one minus a lower bound on its complement, so every term here
-is a lower bound on something.
+Each term is a function of at most three independent proportions, and has a value, an influence function and
+a melded p-value. An upper bound on a measure is one minus a lower bound on its complement, so every term
+here is a lower bound on something.
+
+A table holds counts or probabilities over (study, x, y). Study 0 is the experiment and study 1 the
+observational study, x is the exposure, and y is the outcome. The bounds take a table whose labels have been
+switched so that the measure is PN or PNS.
 """
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
-from jaxpn._combined.melding import Summand, chance_not_above
+from jaxpn._combined.melding import Summand, melded_pvalue
+
+CombinedTable: TypeAlias = Real[np.ndarray, "study x y"]
 
 _STUDY, _X, _Y = np.indices((2, 2, 2))
-_EXPERIMENT, _SURVEY = _STUDY == 0, _STUDY == 1
+_EXPERIMENTAL = _STUDY == 0
+_OBSERVATIONAL = _STUDY == 1
 
 
 class Rate(NamedTuple):
-    """Pr(event | among), with both given as masks over the cells."""
+    """The conditional probability Pr(event | among), where both are masks over the table's cells."""
 
-    event: np.ndarray
-    among: np.ndarray
+    event: Bool[np.ndarray, "study x y"]
+    among: Bool[np.ndarray, "study x y"]
 
-    def counts(self, table: np.ndarray) -> tuple[Any, Any]:
-        return table[self.event & self.among].sum().item(), table[self.among].sum().item()
+    def counts(self, table: CombinedTable) -> tuple[int, int]:
+        """Return the binomial (events, total). From a table of probabilities they are masses instead."""
+        events = table[self.event & self.among].sum().item()
+        total = table[self.among].sum().item()
+        return events, total
 
-    def value(self, table: np.ndarray) -> Fraction:
-        """Exact, so that tables on the edge of contradiction are not pushed over it by rounding."""
+    def value(self, table: CombinedTable) -> Fraction:
+        """Return the proportion exactly, so that rounding cannot push tables into contradiction."""
         events, total = self.counts(table)
         return Fraction(events) / Fraction(total)
 
-    def influence(self, table: np.ndarray) -> np.ndarray:
+    def influence(self, table: CombinedTable) -> Float[np.ndarray, "study x y"]:
+        """Return the influence function at each cell, 1{among} (1{event} - rate) / Pr(among)."""
         events, total = self.counts(table)
         return self.among * (self.event - events / total) * (table.sum() / total)
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Σ added - Σ subtracted."""
+    """A linear term: the sum of the rates in `added` minus the sum of those in `subtracted`."""
 
     added: tuple[Rate, ...]
     subtracted: tuple[Rate, ...] = ()
 
-    def value(self, table: np.ndarray) -> Fraction:
-        return sum((sign * rate.value(table) for sign, rate in self._signed()), Fraction(0))
+    def value(self, table: CombinedTable) -> Fraction:
+        """Return the term's exact value at the table."""
+        return sum((sign * rate.value(table) for sign, rate in self._signed_rates()), Fraction(0))
 
-    def influence(self, table: np.ndarray) -> np.ndarray:
-        return np.sum([sign * rate.influence(table) for sign, rate in self._signed()], axis=0)
+    def influence(self, table: CombinedTable) -> Float[np.ndarray, "study x y"]:
+        """Return the influence function at each cell, which is the signed sum of those of the rates."""
+        return np.sum([sign * rate.influence(table) for sign, rate in self._signed_rates()], axis=0)
 
-    def pvalue(self, table: np.ndarray, threshold: float) -> float:
-        """For the hypothesis that the term is at most `threshold`."""
-        summands = [
-            Summand(*rate.counts(table), sign > 0, np.positive, np.positive) for sign, rate in self._signed()
-        ]
-        return chance_not_above(summands, threshold)
+    def pvalue(self, table: CombinedTable, threshold: float) -> float:
+        """Return the melded p-value for the null hypothesis that the term is at most `threshold`."""
+        identity = np.positive
+        summands = []
+        for sign, rate in self._signed_rates():
+            events, total = rate.counts(table)
+            summands.append(Summand(events, total, added=sign > 0, transform=identity, inverse=identity))
+        return melded_pvalue(summands, threshold)
 
-    def _signed(self) -> list[tuple[int, Rate]]:
+    def _signed_rates(self) -> list[tuple[int, Rate]]:
         return [(1, rate) for rate in self.added] + [(-1, rate) for rate in self.subtracted]
 
 
 @dataclass(frozen=True)
 class Excess:
-    """(observed - expected) / (observed × cases), where `cases` is a share of the observed event.
+    """A ratio term, (observed - expected) / Pr(X = 1, Y = 1): an excess rate for each exposed case.
 
-    It is the part of an observed rate that the control arm cannot account for, per exposed case.
+    `observed` is the rate of an event in the observational study, and `expected` is the rate in the
+    experiment's control arm that it is compared with. Every exposed case has the observed event, so the
+    denominator is observed × case_share. That writes the term in three independent proportions.
     """
 
     observed: Rate
     expected: Rate
 
     @property
-    def cases(self) -> Rate:
-        return Rate((_X == 1) & (_Y == 1), self.observed.event & self.observed.among)
+    def case_share(self) -> Rate:
+        """Return Pr(X = 1, Y = 1 | the observed event) in the observational study."""
+        return Rate(event=(_X == 1) & (_Y == 1), among=self.observed.event & self.observed.among)
 
-    def value(self, table: np.ndarray) -> Fraction:
-        return (1 - self.expected.value(table) / self.observed.value(table)) / self.cases.value(table)
+    def value(self, table: CombinedTable) -> Fraction:
+        """Return the term's exact value at the table, (1 - expected / observed) / case_share."""
+        return (1 - self.expected.value(table) / self.observed.value(table)) / self.case_share.value(table)
 
-    def influence(self, table: np.ndarray) -> np.ndarray:
-        excess = Difference((self.observed,), (self.expected,))
-        exposed_cases = Rate(self.cases.event, _SURVEY)
-        centred = excess.influence(table) - float(self.value(table)) * exposed_cases.influence(table)
-        return centred / float(exposed_cases.value(table))
+    def influence(self, table: CombinedTable) -> Float[np.ndarray, "study x y"]:
+        """Return the influence function at each cell. For a ratio θ = N / D it is (φ_N - θ φ_D) / D."""
+        numerator = Difference(added=(self.observed,), subtracted=(self.expected,))
+        denominator = Rate(event=self.case_share.event, among=_OBSERVATIONAL)
+        linearized = numerator.influence(table) - float(self.value(table)) * denominator.influence(table)
+        return linearized / float(denominator.value(table))
 
-    def pvalue(self, table: np.ndarray, threshold: float) -> float:
-        """For term <= threshold, which is log observed + log(1 - threshold × cases) - log expected <= 0."""
-        summands = [
-            Summand(*self.observed.counts(table), True, np.log, np.exp),
-            Summand(*self.expected.counts(table), False, np.log, np.exp),
-        ]
+    def pvalue(self, table: CombinedTable, threshold: float) -> float:
+        """Return the melded p-value for the null hypothesis that the term is at most `threshold`.
+
+        On the log scale that hypothesis is a sum of monotone functions of the three proportions:
+
+            log(observed) - log(expected) + log(1 - threshold × case_share) <= 0.
+        """
+
+        def log_summand(rate: Rate, *, added: bool) -> Summand:
+            events, total = rate.counts(table)
+            return Summand(events, total, added, transform=np.log, inverse=np.exp)
+
+        summands = [log_summand(self.observed, added=True), log_summand(self.expected, added=False)]
         if threshold > 0:
-            summands.append(
-                Summand(
-                    *self.cases.counts(table),
-                    False,
-                    lambda cases: -np.log(np.maximum(1 - threshold * cases, 0)),
-                    lambda value: -np.expm1(-value) / threshold,
-                )
+            exposed_cases, total = self.case_share.counts(table)
+            # A transform must increase, so the last log is negated and then subtracted.
+            case_summand = Summand(
+                exposed_cases,
+                total,
+                added=False,
+                transform=lambda share: -np.log(np.maximum(1 - threshold * share, 0)),
+                inverse=lambda value: -np.expm1(-value) / threshold,
             )
-        return chance_not_above(summands, 0.0)
+            summands.append(case_summand)
+        return melded_pvalue(summands, 0.0)
 
 
 Term = Difference | Excess
 
 
-def switch_labels(table: np.ndarray, x: int, y: int) -> np.ndarray:
-    """Relabel so that the cell (x, y) becomes (1, 1)."""
-    return table[:, :: 1 if x else -1, :: 1 if y else -1]
+def switch_labels(table: CombinedTable, x: int, y: int) -> CombinedTable:
+    """Return the table relabelled so that the cell (x, y) becomes (1, 1). Doing so twice undoes it."""
+    x_step = 1 if x else -1
+    y_step = 1 if y else -1
+    return table[:, ::x_step, ::y_step]
 
 
-def floors(of_everyone: bool) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """The terms that bound the measure from below, and those that so bound its complement. 0 is implied."""
-    treated, control = (Rate(_Y == 1, _EXPERIMENT & (arm == _X)) for arm in (1, 0))
-    treated_free, control_free = (Rate(_Y == 0, _EXPERIMENT & (arm == _X)) for arm in (1, 0))
-    outcome, concordant, discordant = (Rate(event, _SURVEY) for event in (_Y == 1, _X == _Y, _X != _Y))
+def tian_pearl_terms(of_everyone: bool) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """Return the terms that bound the measure from below, and those that so bound its complement.
+
+    The measure is PNS if it is a share `of_everyone`, and PN otherwise. With P the observational law and
+    r0 and r1 the experiment's risks under control and treatment, Tian and Pearl (2000) give
+
+        PN      >= {P(Y = 1) - r0} / P(X = 1, Y = 1)
+        1 - PN  >= {P(X = Y) - (1 - r0)} / P(X = 1, Y = 1)
+        PNS     >= max{r1 - r0, P(Y = 1) - r0, r1 - P(Y = 1)}
+        1 - PNS >= max{1 - r1, r0, P(X ≠ Y), P(X = Y) + r0 - r1}
+
+    The trivial term 0 is implied, and is not listed.
+    """
+    treated_arm = _EXPERIMENTAL & (_X == 1)
+    control_arm = _EXPERIMENTAL & (_X == 0)
+    treated_risk = Rate(_Y == 1, treated_arm)
+    control_risk = Rate(_Y == 1, control_arm)
+    treated_event_free = Rate(_Y == 0, treated_arm)
+    control_event_free = Rate(_Y == 0, control_arm)
+    observational_risk = Rate(_Y == 1, _OBSERVATIONAL)
+    concordant = Rate(_X == _Y, _OBSERVATIONAL)
+    discordant = Rate(_X != _Y, _OBSERVATIONAL)
+
     if not of_everyone:
-        return (Excess(outcome, control),), (Excess(concordant, control_free),)
-    benefit = (
-        Difference((treated,), (control,)),
-        Difference((outcome,), (control,)),
-        Difference((treated,), (outcome,)),
+        pn_term = Excess(observed=observational_risk, expected=control_risk)
+        pn_complement_term = Excess(observed=concordant, expected=control_event_free)
+        return (pn_term,), (pn_complement_term,)
+
+    pns_terms = (
+        Difference(added=(treated_risk,), subtracted=(control_risk,)),
+        Difference(added=(observational_risk,), subtracted=(control_risk,)),
+        Difference(added=(treated_risk,), subtracted=(observational_risk,)),
     )
-    no_benefit = (
-        Difference((treated_free,)),
-        Difference((control,)),
-        Difference((discordant,)),
-        Difference((concordant, control), (treated,)),
+    pns_complement_terms = (
+        Difference(added=(treated_event_free,)),
+        Difference(added=(control_risk,)),
+        Difference(added=(discordant,)),
+        Difference(added=(concordant, control_risk), subtracted=(treated_risk,)),
     )
-    return benefit, no_benefit
+    return pns_terms, pns_complement_terms
 
 
 def conflict(x: int, y: int) -> Difference:
-    """Pr(X = x, Y = y) - Pr{Y(x) = y}, which is never positive if the studies share a population."""
-    return Difference((Rate((x == _X) & (y == _Y), _SURVEY),), (Rate(y == _Y, _EXPERIMENT & (x == _X)),))
+    """Return the term Pr(X = x, Y = y) - Pr{Y(x) = y}, which tests whether the studies are compatible.
+
+    The first probability is from the observational study and the second from the experiment. By
+    consistency, the difference is never positive if the two studies share a population.
+    """
+    joint_probability = Rate((x == _X) & (y == _Y), _OBSERVATIONAL)
+    potential_outcome_probability = Rate(y == _Y, _EXPERIMENTAL & (x == _X))
+    return Difference(added=(joint_probability,), subtracted=(potential_outcome_probability,))
 
 
-def binding(terms: tuple[Term, ...], table: np.ndarray) -> Term:
+def binding_term(terms: tuple[Term, ...], table: CombinedTable) -> Term:
+    """Return the term that is largest at the table, and so gives the bound. A tie goes to the first."""
     return max(terms, key=lambda term: term.value(table))
 
 
-def standard_error(term: Term, table: np.ndarray) -> float:
-    """By the delta method. The influence has mean zero within each sample, so their sizes may be fixed."""
+def standard_error(term: Term, table: CombinedTable) -> float:
+    """Return the delta-method standard error √(Σ φ²) / n, where the sum is over all n people.
+
+    The influence function φ has mean zero within each sample, so the samples' sizes may be fixed by design.
+    """
     return float(np.sqrt(np.sum(table * term.influence(table) ** 2)) / table.sum())

@@ -1,7 +1,11 @@
 """The statistical models in which an influence function can be efficient, and their tangent spaces.
 
-A mean-zero function of (v, x, y) splits into orthogonal parts: the scores of Pr(v), of Pr(x | v) and of
-Pr(y | x, v). The models differ only in how much of the middle part they keep.
+A mean-zero function of (v, x, y) splits into three orthogonal parts: scores for Pr(v), for Pr(x | v) and for
+Pr(y | x, v). The models differ only in how much of the middle part their tangent spaces hold:
+
+    "nonparametric"   all of it, since the propensity is unrestricted
+    "randomized"      the functions of x alone, since X is independent of V at an unknown rate
+    "known"           none of it, since the propensity is known
 """
 
 from typing import Literal, get_args
@@ -9,68 +13,91 @@ from typing import Literal, get_args
 import numpy as np
 
 from jaxpn._errors import InputError
-from jaxpn.influence._tables import is_vxy, require_vxy
+from jaxpn.influence._tables import AtomValues, ProbabilityTable, VxyTable, is_vxy, require_vxy
 
 Model = Literal["nonparametric", "randomized", "known"]
 
 # Tables may be stacked on leading axes, so the axes are counted from the end.
 _V, _X, _Y = -3, -2, -1
 
+_INDEPENDENCE_TOLERANCE = 1e-10  # relative; it allows for rounding in float64, and for nothing more
 
-def average(values: np.ndarray, prob: np.ndarray, over: tuple[int, ...]) -> np.ndarray:
-    """The conditional mean given the axes not in `over`; 0 where the condition has no mass."""
+
+def conditional_mean(values: AtomValues, prob: ProbabilityTable, over: tuple[int, ...]) -> np.ndarray:
+    """Return the mean of `values` over the axes in `over`, given the other axes.
+
+    The result broadcasts against the table. It is 0 where the condition has no mass.
+    """
     mass = prob.sum(over, keepdims=True)
     return (prob * values).sum(over, keepdims=True) / np.where(mass > 0, mass, 1)
 
 
-def project(values: np.ndarray, prob: np.ndarray, model: Model) -> np.ndarray:
-    """Project a mean-zero function onto the model's tangent space.
+def project(values: AtomValues, prob: ProbabilityTable, model: Model) -> AtomValues:
+    """Return the L2(P) projection of a mean-zero function φ on the model's tangent space.
 
-    Known propensity: φ - E(φ | V, X) + E(φ | V). Randomized at an unknown rate: add E(φ | X).
+    The projection of any influence function is the efficient influence function (Tsiatis 2006). It is
+
+        φ                                          in the nonparametric model,
+        φ - E(φ | V, X) + E(φ | V)                 with a known propensity,
+        φ - E(φ | V, X) + E(φ | V) + E(φ | X)      under randomization at an unknown rate.
     """
     if model == "nonparametric":
         return values
-    kept = values - average(values, prob, (_Y,)) + average(values, prob, (_X, _Y))
-    return kept + average(values, prob, (_V, _Y)) if model == "randomized" else kept
+    outcome_score = values - conditional_mean(values, prob, over=(_Y,))
+    without_propensity_score = outcome_score + conditional_mean(values, prob, over=(_X, _Y))
+    if model == "randomized":
+        return without_propensity_score + conditional_mean(values, prob, over=(_V, _Y))
+    return without_propensity_score
 
 
-def random_score(prob: np.ndarray, model: Model, rng: np.random.Generator) -> np.ndarray:
-    """The score s of a submodel prob (1 + t s) that is tangent to the model, with |s| <= 1."""
-    score = rng.uniform(-1, 1, prob.shape)
-    score = project(score - np.sum(prob * score), prob, model)
+def random_score(prob: ProbabilityTable, model: Model, rng: np.random.Generator) -> AtomValues:
+    """Return a random score s in the model's tangent space, for the submodel P (1 + t s).
+
+    It is scaled so that |s| <= 1, which makes the submodel a law for all |t| <= 1.
+    """
+    noise = rng.uniform(-1, 1, prob.shape)
+    score = project(noise - np.sum(prob * noise), prob, model)
     return score / max(1.0, np.abs(score).max())
 
 
-def nuisance_scores(prob: np.ndarray, model: Model, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """For each nuisance that the model leaves free, a random s such that prob (1 + t s) moves it alone."""
+def nuisance_scores(prob: VxyTable, model: Model, rng: np.random.Generator) -> dict[str, AtomValues]:
+    """Return, for each nuisance that the model leaves free, a score s such that P (1 + t s) moves it alone.
+
+    With a random function a(V) for each, the scores are a - E a for the weights of the strata,
+    a 1{X = x} {Y - E(Y | V, X)} for the risk in arm x, and a {X - E(X | V)} for the propensity.
+    """
     x, y = np.indices(prob.shape)[1:]
 
-    def shift(strata: int = len(prob)) -> np.ndarray:
-        # A part common to all strata, so that a bias does not average away over many of them.
-        return (rng.choice([-0.5, 0.5]) + rng.uniform(-0.5, 0.5, strata))[:, None, None]
+    def random_coefficient(strata: int = len(prob)) -> np.ndarray:
+        # A part is common to all strata, so that a bias does not average away over many of them.
+        common_part = rng.choice([-0.5, 0.5])
+        return (common_part + rng.uniform(-0.5, 0.5, strata))[:, None, None]
 
-    tilt = shift()
-    residual = y - average(y, prob, (_Y,))
+    weight_coefficient = random_coefficient()
+    outcome_residual = y - conditional_mean(y, prob, over=(_Y,))
     scores = {
-        "weights": tilt - np.sum(prob * tilt),
-        "control risk": shift() * (1 - x) * residual,
-        "treated risk": shift() * x * residual,
+        "weights": weight_coefficient - np.sum(prob * weight_coefficient),
+        "control risk": random_coefficient() * (1 - x) * outcome_residual,
+        "treated risk": random_coefficient() * x * outcome_residual,
     }
     if model != "known":
-        pace = shift(1) if model == "randomized" else shift()
-        scores["propensity"] = pace * (x - average(x, prob, (_X, _Y)))
+        # Under randomization the propensity must move alike in every stratum.
+        coefficient = random_coefficient(strata=1) if model == "randomized" else random_coefficient()
+        scores["propensity"] = coefficient * (x - conditional_mean(x, prob, over=(_X, _Y)))
     return scores
 
 
-def is_randomized(prob: np.ndarray) -> bool:
-    """Whether the table is over (v, x, y), with X independent of V."""
+def is_randomized(prob: ProbabilityTable) -> bool:
+    """Return whether the table is over (v, x, y), with X independent of V."""
     if not is_vxy(prob):
         return False
-    arms = prob.sum(_Y)
-    return np.allclose(arms, np.outer(arms.sum(1), arms.sum(0)), rtol=1e-10, atol=0)
+    joint = prob.sum(_Y)
+    product_of_margins = np.outer(joint.sum(1), joint.sum(0))
+    return np.allclose(joint, product_of_margins, rtol=_INDEPENDENCE_TOLERANCE, atol=0)
 
 
-def require_in_model(prob: np.ndarray, model: Model) -> None:
+def require_in_model(prob: ProbabilityTable, model: Model) -> None:
+    """Raise InputError unless `model` is the name of a model, and the law belongs to it."""
     if model not in get_args(Model):
         raise InputError(f"model must be one of {', '.join(map(repr, get_args(Model)))}, not {model!r}.")
     if model != "nonparametric":

@@ -72,8 +72,8 @@ def test_counts_alone_and_with_an_observational_table(command, tmp_path):
 def test_verify_exits_1_on_a_failure(command, monkeypatch, passed):
     from jaxpn.influence import _verify
 
-    found = _verify.Comparison("lower bound", "pn", "randomized", "random laws", 0.0 if passed else 1e-6)
-    monkeypatch.setattr(_verify, "verify", lambda laws, seed: _verify.Verification(laws, seed, (found,)))
+    check = _verify.Discrepancy("lower bound", "pn", "randomized", "random laws", 0.0 if passed else 1e-6)
+    monkeypatch.setattr(_verify, "verify", lambda laws, seed: _verify.Verification(laws, seed, (check,)))
     status, printed, _ = command("verify", "--json")
     assert status == (not passed) and json.loads(printed)["passed"] == passed
 
