@@ -101,8 +101,9 @@ def unbalanced_terms(
             return phrases[sum_margins.argmax()]
     if found := [words[j] for j in np.argsort(-biases) if margins[j] > 0]:
         return listing(dict.fromkeys(found), 3)
-    together = len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, clusters, material)
-    return "many covariates at once" if together else None
+    if len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, expected, clusters, material):
+        return "many covariates at once"
+    return None
 
 
 def _centred(terms: np.ndarray) -> np.ndarray:
@@ -145,7 +146,11 @@ def _bias(sums: np.ndarray) -> np.ndarray:
 
 
 def _pull_together(
-    columns: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None, material: float
+    columns: np.ndarray,
+    residuals: np.ndarray,
+    expected: np.ndarray,
+    clusters: np.ndarray | None,
+    material: float,
 ) -> bool:
     """Whether small imbalances add up, as they do when a learner shrinks every slope."""
 
@@ -155,8 +160,10 @@ def _pull_together(
             yield np.vstack([scores.sum(0), scores.T @ scores])
 
     whitened = []
-    for sums in hosts.add(list(each())):
-        variances, axes = np.linalg.eigh(sums[1:])
+    observed, modelled = hosts.add((list(each()), expected[:2] @ (columns**2).T))
+    for sums, least in zip(observed, modelled, strict=True):
+        shortfall = np.maximum(least - np.diag(sums[1:]), 0)  # as in `_robust_bias`
+        variances, axes = np.linalg.eigh(sums[1:] + np.diag(shortfall))
         kept = variances > 1e-6 * variances[-1]
         whitened.append(axes[:, kept] @ (sums[0] @ axes[:, kept] / np.sqrt(variances[kept])))
     return bool(abs(whitened[0] @ whitened[1]) > max(4 + 3 * math.sqrt(len(columns)), material))

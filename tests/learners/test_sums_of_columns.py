@@ -93,9 +93,9 @@ def test_indicators_of_one_covariate_make_no_product():
 
 
 def test_a_level_without_events_is_no_sign_of_confounding():
-    """Ten of its 500 people should have had the event, by the pooled risk. That is a z of about 3."""
+    """Ten of its 500 people should have had the event, by the pooled risk. That is a z of 3.5, not of 8."""
     level = np.repeat(["a", "b"], [ROWS - 500, 500])
-    x = np.concatenate([np.arange(ROWS - 500) % 2, np.arange(500) % 25 < 12])
+    x = np.concatenate([np.arange(ROWS - 500) % 2, np.arange(500) % 7 < 3])
     data = {"x": x, "y": (np.arange(ROWS) % 41 == 0) & (level == "a"), "level": level}
     result = jaxpn.estimate(data, **OBSERVED, covariates=["level"], learner=jaxpn.learners.Constant())
     assert not any("Confounding remains" in warning for warning in result.warnings)
