@@ -13,6 +13,7 @@ FITTED_TOLERANCE = 0.05  # standard errors; a fit in float32 rounds differently 
 # The standard errors by which a correction may move each of these, in a design that lacks the fault.
 CORRECTED = {
     "logistic, censoring weighted": 0.5,  # follow-up is cut into four periods, where 938d498 had one
+    "default, observational": 0.75,  # screening also tries bends and steps in sums of the covariates
 }
 
 
