@@ -22,11 +22,11 @@ class Comparison:
     results: Mapping[str, Result]
 
     def table(self) -> "pl.DataFrame":
-        """A tidy table: one row for each result, and one for each of its subgroups."""
+        """Return a tidy table with one row for each result, and one for each of its subgroups."""
         return tidy.frame(answers(self.results))
 
     def plot(self) -> "Figure":
-        """Every result's bounds and interval against the 50% line."""
+        """Return a figure of every result's bounds and interval against the 50% line."""
         from jaxpn._report.plots import overview
 
         return overview(answers(self.results))
@@ -47,16 +47,21 @@ class Comparison:
 
 def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
     """Set results side by side: a mapping from labels, or a list, which is labelled by outcome."""
-    listed = list(
-        results.values() if isinstance(results, Mapping) else results if isinstance(results, Iterable) else ()
-    )
-    if not listed or not all(isinstance(result, Result) for result in listed):
+    if isinstance(results, Mapping):
+        members = list(results.values())
+    elif isinstance(results, Iterable):
+        members = list(results)
+    else:
+        members = []
+    if not members or not all(isinstance(result, Result) for result in members):
         raise InputError(
             "compare takes a list or a mapping of results from jaxpn.estimate, from_counts or from_ratio."
         )
-    labels = (
-        list(map(str, results)) if isinstance(results, Mapping) else [r._origin.wording.event for r in listed]
-    )
+
+    if isinstance(results, Mapping):
+        labels = [str(label) for label in results]
+    else:
+        labels = [result._origin.wording.event for result in members]
     if len(set(labels)) < len(labels):
         labels = [f"{number}. {label}" for number, label in enumerate(labels, 1)]
-    return Comparison(MappingProxyType(dict(zip(labels, listed, strict=True))))
+    return Comparison(MappingProxyType(dict(zip(labels, members, strict=True))))

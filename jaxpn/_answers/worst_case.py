@@ -1,6 +1,9 @@
-"""Whether a verdict from the seen outcomes would hold whatever the dropped ones were."""
+"""Whether a verdict from the observed outcomes would hold whatever the dropped ones were.
 
-from contextlib import suppress
+The worst case is the analysis with `missing="bound"`, which assumes nothing about missing outcomes.
+A verdict is 1 if a one-sided limit puts the measure above one half, -1 if below, and otherwise 0.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -10,64 +13,104 @@ from jaxpn._cohort.cohort import Cohort
 from jaxpn._engine.analysis import Analysis, analyse, analyse_counts
 from jaxpn._errors import InputError
 from jaxpn._estimands.designs import observed_as
-from jaxpn._report.phrases import verdict
+from jaxpn._report.phrases import VERDICT_THRESHOLD, deciding_limit, verdict
 from jaxpn._report.records import Figures, WorstCase
 
 
 def with_worst_cases(results: dict[Cohort, Result]) -> dict[Cohort, Result]:
-    """By missing="bound": first without covariates, and with them only if they might rescue the verdict."""
-    sides = {cohort: side for cohort, result in results.items() if (side := _verdict_at_risk(result))}
-    found: dict[Cohort, WorstCase] = {}
+    """Return the results, with a worst case added to each whose verdict rests on dropping outcomes.
 
-    def keep(analyses: dict[Cohort, Analysis], adjusted: bool) -> None:
+    The cheapest analysis comes first: of the counts, then of the rows without covariates, and with
+    covariates only if they might rescue the verdict.
+    """
+    verdicts = {cohort: _verdict_at_risk(result) for cohort, result in results.items()}
+    at_risk = [cohort for cohort in results if verdicts[cohort]]
+    worst_cases: dict[Cohort, WorstCase] = {}
+
+    def record(analyses: dict[Cohort, Analysis], adjusted: bool) -> None:
         for cohort, analysis in analyses.items():
             if analysis.review.is_doubted:
                 continue
-            worst = replace(Result._of(analysis, results[cohort]._origin), _family=results[cohort]._family)
-            found[cohort] = WorstCase(Figures.of(worst), adjusted)
+            result = results[cohort]
+            worst = replace(Result._of(analysis, result._origin), _family_size=result._family_size)
+            worst_cases[cohort] = WorstCase(Figures.of(worst), adjusted)
 
-    def may_be_rescued(cohort: Cohort) -> bool:
-        if cohort not in found:
-            return True
-        result, side = results[cohort], sides[cohort]
-        each = Figures.of(result), Figures.of(result.no_covariates), found[cohort].figures
-        adjusted, plain, worst = (side * (own.one_sided[side < 0] - 0.5) for own in each)
-        return plain - adjusted < worst <= 0
+    # With an estimated propensity the covariates remove confounding, so they cannot be left out.
+    randomized = [cohort for cohort in at_risk if not cohort.request.estimates_propensity]
+    of_counts = {cohort: _analyse_counts(cohort, results[cohort]._analysis) for cohort in randomized}
+    record({cohort: analysis for cohort, analysis in of_counts.items() if analysis}, adjusted=False)
 
-    randomized = [cohort for cohort in sides if not cohort.request.estimates_propensity]
-    keep({own: table for own in randomized if (table := _of_table(own, results[own]._analysis))}, False)
-    keep(_of_rows([own for own in randomized if own not in found], False), False)
-    keep(_of_rows([own for own in sides if own.columns.covariates and may_be_rescued(own)], True), True)
-    return results | {cohort: replace(results[cohort], _worst_case=own) for cohort, own in found.items()}
+    remaining = [cohort for cohort in randomized if cohort not in worst_cases]
+    record(_analyse_rows(remaining, adjusted=False), adjusted=False)
+
+    worth_adjusting = [
+        cohort
+        for cohort in at_risk
+        if cohort.columns.covariates
+        and _covariates_might_rescue(results[cohort], verdicts[cohort], worst_cases.get(cohort))
+    ]
+    record(_analyse_rows(worth_adjusting, adjusted=True), adjusted=True)
+
+    return results | {
+        cohort: replace(results[cohort], _worst_case=worst_case) for cohort, worst_case in worst_cases.items()
+    }
 
 
 def _verdict_at_risk(result: Result) -> int:
+    """Return the result's verdict if rows were dropped for a missing outcome, and otherwise 0."""
     analysis = result._analysis
     if not (analysis.run and analysis.run.census.dropped.get("missing outcome")):
         return 0
-    return 0 if analysis.review.is_doubted or analysis.estimand.scale else verdict(Figures.of(result))
+    if analysis.review.is_doubted or analysis.estimand.scale:  # neither states a verdict
+        return 0
+    return verdict(Figures.of(result))
 
 
-def _of_table(cohort: Cohort, analysis: Analysis) -> Analysis | None:
-    """Where the counts are enough, which spares a pass over the data."""
+def _covariates_might_rescue(result: Result, direction: int, unadjusted_worst: WorstCase | None) -> bool:
+    """Return whether the worst case is worth analysing with covariates.
+
+    It is if there is none without them. It also is if that one loses the verdict, `direction`, by less
+    than the covariates gained in the main analysis.
+    """
+    if unadjusted_worst is None:
+        return True
+
+    def clearance(figures: Figures) -> float:
+        """Return how far the one-sided limit lies beyond one half, on the verdict's side."""
+        return direction * (deciding_limit(figures, direction) - VERDICT_THRESHOLD)
+
+    gain = clearance(Figures.of(result)) - clearance(Figures.of(result.no_covariates))
+    return -gain < clearance(unadjusted_worst.figures) <= 0
+
+
+def _analyse_counts(cohort: Cohort, analysis: Analysis) -> Analysis | None:
+    """Return the unadjusted worst case from the counts, or None if it takes a pass over the rows."""
     assert analysis.run is not None
-    census, columns = analysis.run.census, cohort.columns
-    is_plain = not (columns.time or columns.received or columns.weights or cohort.estimand.vertices)
-    if not (census.is_simple and is_plain and census.rate is None):
+    census = analysis.run.census
+    columns = cohort.columns
+    needs_rows = columns.time or columns.received or columns.weights or cohort.estimand.vertices
+    if not census.is_simple or needs_rows or census.rate is not None:
         return None
     estimand = observed_as(cohort.survey.outcome.estimand, replace(cohort.cells, lost=True))
     counts = np.column_stack([census.counts, census.dropped_by_arm["missing outcome"]])
     return analyse_counts(counts, estimand, cohort.request.method)
 
 
-def _of_rows(cohorts: list[Cohort], adjusted: bool) -> dict[Cohort, Analysis]:
-    def bounding(cohort: Cohort) -> Cohort:
-        request = replace(cohort.request, missing="bound", predictions=None, by=None, simultaneous=False)
-        request = request if adjusted else replace(request, covariates=(), categorical=())
-        survey = cohort.survey._replace(subgroups=None) if cohort.group is None else cohort.survey
-        return Cohort(survey, request, cohort.group)
+def _analyse_rows(cohorts: list[Cohort], adjusted: bool) -> dict[Cohort, Analysis]:
+    """Return the worst case of each cohort for which it can be found from the rows."""
+    if not cohorts:
+        return {}
+    try:
+        jobs = analyse([_keeping_missing(cohort, adjusted) for cohort in cohorts])
+    except InputError:  # a dropped row may hold values that cannot be used
+        return {}
+    return {cohort: job.analysis for cohort, job in zip(cohorts, jobs, strict=True) if not job.failure}
 
-    with suppress(InputError):  # a dropped row may hold values that cannot be used
-        jobs = analyse(list(map(bounding, cohorts))) if cohorts else []
-        return {cohort: job.analysis for cohort, job in zip(cohorts, jobs, strict=True) if not job.failure}
-    return {}
+
+def _keeping_missing(cohort: Cohort, adjusted: bool) -> Cohort:
+    """Return the cohort as `missing="bound"` would select it, with no subgroups of its own."""
+    request = replace(cohort.request, missing="bound", predictions=None, by=None, simultaneous=False)
+    if not adjusted:
+        request = replace(request, covariates=(), categorical=())
+    survey = cohort.survey._replace(subgroups=None) if cohort.group is None else cohort.survey
+    return Cohort(survey, request, cohort.group)

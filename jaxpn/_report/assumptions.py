@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxpn._estimands.causation import MEASURES
 from jaxpn._report import hidden_bias, published
-from jaxpn._report.account import filled
+from jaxpn._report.account import counted_missing_as_non_events
 from jaxpn._report.phrases import assumed, percent
 from jaxpn._report.records import Answer, is_observational
 
@@ -24,7 +24,7 @@ def assumptions(answer: Answer) -> list[str]:
 
 def obstacle_to_theorem(answer: Answer) -> str | None:
     """Return why the exact method's theorem does not vouch for this answer, or None if it does."""
-    if answer.lone:
+    if answer.single_case:
         return "it rests on a single case"
     if isinstance(answer.settings.get("propensity"), str) and _has_dropped(answer):
         return 'dropping rows changes each one\'s chance of being exposed; missing="bound" keeps them'
@@ -69,7 +69,7 @@ def _of_rows(answer: Answer) -> Iterator[str]:
     yield from _of_method(answer)
     if _has_dropped(answer):
         yield assumed("the rows dropped for a missing value do not differ from the rest")
-    if filled(answer):
+    if counted_missing_as_non_events(answer):
         yield assumed("nobody whose outcome is missing had the event")
     yield from _of_unknown_outcomes(answer)
     if settings.get("time") is not None:

@@ -6,35 +6,52 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxpn._report import account, hidden_bias, words
 from jaxpn._report.assumptions import assumptions
 from jaxpn._report.phrases import confidence, printable
-from jaxpn._report.records import Answer, Curve
+from jaxpn._report.records import Answer, Curve, Rows
 
-_WIDTH = 100
+_WIDTH = 100  # characters in a line; fixed, so that the text is the same in every terminal
 
 
 def paragraph(text: str, bullet: str = "") -> str:
-    indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
-    return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    """Return the text wrapped at spaces only, hanging from the bullet if there is one."""
+    return textwrap.fill(
+        printable(text),
+        _WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
+    """Return a table whose columns are aligned on the left."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return "\n".join(lines)
 
 
 def blocks(*parts: str, **lists: Iterable[str]) -> str:
-    """Paragraphs and tables, then a titled list for each keyword that has entries."""
-    entries = {
-        title: [paragraph(item, "- ") for item in dict.fromkeys(items)] for title, items in lists.items()
-    }
-    titled = ("\n".join([title.capitalize(), *items]) for title, items in entries.items() if items)
-    return "\n\n".join([*parts, *titled])
+    """Return the paragraphs and tables, then each keyword's entries as a titled list without repeats."""
+    sections = list(parts)
+    for title, entries in lists.items():
+        bullets = [paragraph(entry, "- ") for entry in dict.fromkeys(entries)]
+        if bullets:
+            sections.append("\n".join([title.capitalize(), *bullets]))
+    return "\n\n".join(sections)
 
 
 def notes(answer: Answer) -> list[str]:
+    """Return the answer's notes, with one more if the models were fitted on a sample of the rows."""
+    remarks = list(answer.diagnostics["notes"])
     trained = answer.diagnostics["rows"]["training"]
-    sampled = f"The models were fitted on a random sample of {trained:,} rows; all were scored."
-    return [*answer.diagnostics["notes"], *[sampled] * (0 < trained < answer.figures.n)]
+    if 0 < trained < answer.figures.n:
+        remarks.append(f"The models were fitted on a random sample of {trained:,} rows; all were scored.")
+    return remarks
+
+
+def _lead(answer: Answer) -> str:
+    return paragraph(" ".join(words.lead(answer)))
 
 
 def _account(answer: Answer) -> str:
@@ -42,8 +59,9 @@ def _account(answer: Answer) -> str:
 
 
 def describe(answer: Answer, warnings: bool = True) -> str:
+    """Return the printed form of one result."""
     return blocks(
-        paragraph(" ".join(words.lead(answer))),
+        _lead(answer),
         _account(answer),
         *map(columns, words.tables(answer)),
         warnings=answer.warnings if warnings else (),
@@ -53,53 +71,75 @@ def describe(answer: Answer, warnings: bool = True) -> str:
 
 
 def describe_curve(answer: Answer, curve: Curve) -> str:
-    said = words.of_curve(answer, curve)
+    """Return the printed form of a sensitivity curve."""
     return blocks(
-        paragraph(" ".join(said)), *map(columns, hidden_bias.tables(answer, curve)), warnings=answer.warnings
+        paragraph(" ".join(words.curve_sentences(answer, curve))),
+        *map(columns, hidden_bias.tables(answer, curve)),
+        warnings=answer.warnings,
     )
-
-
-def side_by_side(answers: Mapping[str, Answer]) -> list[list[str]]:
-    """The layout of the paper's Table 2."""
-
-    def row(label: str, answer: Answer) -> list[str]:
-        figures = answer.figures
-        bounds = ((own.lower, own.upper) for own in (answer.plain or figures, figures))
-        monotone = [own["interval"] for own in answer.monotone.values()] if answer.monotone else [(), ()]
-        pairs = *bounds, *monotone, figures.set_interval, figures.interval
-        return [
-            label,
-            *(f"[{', '.join(f'{end:.4f}'.removesuffix('.0000') for end in pair)}]" for pair in pairs),
-        ]
-
-    rows = [["", "[L_PT, U_PT]", "[L, U]", "CI1", "CI1'", "CI2", "CI3"]]
-    for label, answer in answers.items():
-        rows.append(row(label, answer))
-        rows += [row(f"  {group.wording.group}", group) for group in answer.groups.values()]
-    return rows
-
-
-def legend(answers: Mapping[str, Answer]) -> str:
-    levels = " or ".join(dict.fromkeys(confidence(answer.level) for answer in answers.values()))
-    methods = [
-        f"{label}: {'a ratio' if answer.is_published else answer.method}" for label, answer in answers.items()
-    ]
-    differ = len({answer.method for answer in answers.values()}) > 1
-    return (
-        "[L_PT, U_PT] are the bounds without covariates, and [L, U] those with them. Quote CI3, the "
-        f"{levels} interval for the share itself. CI2 covers both bounds. CI1 and CI1' need monotonicity."
-    ) + f" The methods differ ({'; '.join(methods)})." * differ
 
 
 def describe_all(answers: Mapping[str, Answer], warnings: bool = True) -> str:
-    each = answers.values()
+    """Return the printed form of a comparison."""
     return blocks(
-        *(f"{paragraph(' '.join(words.lead(answer)))}\n{_account(answer)}" for answer in each),
+        *(f"{_lead(answer)}\n{_account(answer)}" for answer in answers.values()),
         columns(side_by_side(answers)),
         paragraph(legend(answers)),
-        warnings=[
-            f"{label}: {text}" for label, answer in answers.items() for text in answer.warnings if warnings
-        ],
-        notes=[note for answer in each for note in notes(answer)],
-        assumptions=[text for answer in each for text in assumptions(answer)],
+        warnings=labelled_warnings(answers) if warnings else (),
+        notes=[note for answer in answers.values() for note in notes(answer)],
+        assumptions=all_assumptions(answers),
     )
+
+
+def labelled_warnings(answers: Mapping[str, Answer]) -> list[str]:
+    """Return every answer's warnings, each after its answer's label."""
+    return [f"{label}: {warning}" for label, answer in answers.items() for warning in answer.warnings]
+
+
+def all_assumptions(answers: Mapping[str, Answer]) -> list[str]:
+    """Return the assumptions of all the answers, once each."""
+    return list(dict.fromkeys(sentence for answer in answers.values() for sentence in assumptions(answer)))
+
+
+def side_by_side(answers: Mapping[str, Answer]) -> Rows:
+    """Return the answers and their subgroups laid out as the paper's Table 2, which `legend` explains."""
+    rows = [["", "[L_PT, U_PT]", "[L, U]", "CI1", "CI1'", "CI2", "CI3"]]
+    for label, answer in answers.items():
+        rows.append(_comparison_row(label, answer))
+        for group in answer.groups.values():
+            rows.append(_comparison_row(f"  {group.wording.group}", group))
+    return rows
+
+
+def _comparison_row(label: str, answer: Answer) -> list[str]:
+    figures, unadjusted, monotone = answer.figures, answer.unadjusted, answer.monotone
+    pairs = [
+        (unadjusted.lower, unadjusted.upper),
+        (figures.lower, figures.upper),
+        monotone["delta"]["interval"] if monotone else (),
+        monotone["efficient"]["interval"] if monotone else (),
+        figures.set_interval,
+        figures.interval,
+    ]
+    return [label, *map(_bracketed, pairs)]
+
+
+def _bracketed(ends: Iterable[float]) -> str:
+    """Return an interval as the paper prints it, such as "[0.4807, 1]"."""
+    shown = [f"{end:.4f}".removesuffix(".0000") for end in ends]
+    return f"[{', '.join(shown)}]"
+
+
+def legend(answers: Mapping[str, Answer]) -> str:
+    """Return what the columns of `side_by_side` are, and each answer's method if they differ."""
+    levels = " or ".join(dict.fromkeys(confidence(answer.level) for answer in answers.values()))
+    explanation = (
+        "[L_PT, U_PT] are the bounds without covariates, and [L, U] those with them. Quote CI3, the "
+        f"{levels} interval for the share itself. CI2 covers both bounds. CI1 and CI1' need monotonicity."
+    )
+    if len({answer.method for answer in answers.values()}) <= 1:
+        return explanation
+    methods = [
+        f"{label}: {'a ratio' if answer.is_published else answer.method}" for label, answer in answers.items()
+    ]
+    return f"{explanation} The methods differ ({'; '.join(methods)})."
