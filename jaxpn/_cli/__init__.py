@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from jaxpn._cli.cluster import answer_descriptor
 from jaxpn._cli.commands import app
-from jaxpn._cli.output import complain, show
+from jaxpn._cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, show
 from jaxpn._errors import AnalysisWarning, InputError
 
 
@@ -27,13 +27,14 @@ def run(arguments: Sequence[str]) -> int:
             show(answer)
     except InputError as error:
         complain("error", str(error))
-        return 2
+        return BAD_INPUT
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     return status
 
 
 def _status_of(arguments: Sequence[str]) -> int:
+    """Run the command, and return the status with which Typer would have left the process."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # the commands print them
@@ -44,6 +45,7 @@ def _status_of(arguments: Sequence[str]) -> int:
 
 
 def _open_streams() -> None:
+    """Set up standard output and standard error so that no answer or warning is lost or misplaced."""
     if sys.stdout is not None:
         # Always buffered: under PYTHONUNBUFFERED, Python overlooks a write that a full disk cuts short.
         sys.stdout = os.fdopen(
@@ -54,11 +56,12 @@ def _open_streams() -> None:
 
 
 def main() -> NoReturn:
+    """Run the command line's command, and end the process at once with its status."""
     _open_streams()
     try:
         status = run(sys.argv[1:])
     except Exception:
-        status = 1
+        status = FAILED
         with suppress(OSError):
             traceback.print_exc()
     with suppress(OSError):

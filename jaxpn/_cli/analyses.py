@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jaxpn
 from jaxpn._answers.estimate import estimate_each
-from jaxpn._answers.prediction import for_report
+from jaxpn._answers.prediction import Prediction, for_report
 from jaxpn._answers.result import Result, answers
 from jaxpn._cli.columns import ColumnFlags
 from jaxpn._cli.output import as_json, warn
@@ -16,9 +16,11 @@ from jaxpn._files.parquet import parquet_files, parquet_names
 from jaxpn._files.stream import Stream
 from jaxpn._files.text_stream import stream_or_read
 from jaxpn._report import text, tidy, words
+from jaxpn._report.records import Answer
 from jaxpn._runtime import hosts
 from jaxpn._runtime.atomic import check_target, write_atomically
 
+# The demo's time points, each with the prefix of its outcome's column.
 _PAIN_TIMES = {"30 minutes": "pacu30min", "90 minutes": "pacu90min", "4 hours": "postOp4hour"}
 _SHOWN_TIME = "90 minutes"
 _MORE = "With --report report.html, jaxpn demo writes each answer in full, with its assumptions."
@@ -30,11 +32,14 @@ _TRIAL = (
 
 
 class Outputs(NamedTuple):
+    """What the flags --json, --report and --table ask for."""
+
     json: bool
     report: Path | None = None
     table: Path | None = None
 
     def check(self, inputs: Sequence[str | os.PathLike[str]] = ()) -> None:
+        """Raise an `InputError` if a file could not be written, or would replace an input or the other."""
         paths = [path for path in (self.report, self.table) if path is not None]
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError("--report and --table name the same file. Name two.")
@@ -50,6 +55,7 @@ class Delivery(NamedTuple):
     files: dict[Path, bytes]
 
     def deliver(self) -> None:
+        """Write the files, then the warnings, and last the answer."""
         for path, content in self.files.items():
             write_atomically(path, content)
         warn(self.warnings)
@@ -57,37 +63,57 @@ class Delivery(NamedTuple):
 
 
 def prepare(results: Mapping[str, Result], outputs: Outputs, people: Any = None) -> Delivery:
-    predictions = {} if people is None else {label: own.predict(people) for label, own in results.items()}
-    files, records = {}, answers(results, diagnosed=outputs.report is not None)
+    """Return all that is to be shown of the labelled results, with bounds for any table of `people`."""
+    predictions = {}
+    if people is not None:
+        predictions = {label: result.predict(people) for label, result in results.items()}
+    records = answers(results, diagnosed=outputs.report is not None)
+
+    files = {}
     if outputs.report:
         from jaxpn._report.page import render
 
-        files[outputs.report] = render(
-            records, {label: for_report(own) for label, own in predictions.items()}
-        )
+        individuals = {label: for_report(prediction) for label, prediction in predictions.items()}
+        files[outputs.report] = render(records, individuals)
     if outputs.table:
         files[outputs.table] = tidy.csv(records)
-    several = len(results) > 1
-    if outputs.json:
-        contents = [
-            result.to_dict() | ({"prediction": predictions[label].to_dict()} if predictions else {})
-            for label, result in results.items()
-        ]
-        printed = as_json(contents if several else contents[0])
+    printed = _json(results, predictions) if outputs.json else _text(records, predictions)
+    return Delivery(printed, _warnings(results, predictions), files)
+
+
+def _json(results: Mapping[str, Result], predictions: Mapping[str, Prediction]) -> str:
+    """Return one result as a JSON object, or several as a list."""
+    contents = []
+    for label, result in results.items():
+        content = result.to_dict()
+        if predictions:
+            content["prediction"] = predictions[label].to_dict()
+        contents.append(content)
+    return as_json(contents if len(contents) > 1 else contents[0])
+
+
+def _text(records: Mapping[str, Answer], predictions: Mapping[str, Prediction]) -> str:
+    """Return the answer in words, without the warnings, which go to standard error."""
+    if len(records) > 1:
+        sections = [text.describe_all(records, warnings=False)]
     else:
-        (first, *_), individuals = records.values(), predictions.items()
-        overall = (
-            text.describe_all(records, warnings=False) if several else text.describe(first, warnings=False)
-        )
-        tables = [
-            f"{text.paragraph(f'Individuals, {label}')}\n{prediction._text(warnings=False)}"
-            for label, prediction in individuals
-        ]
-        printed = text.blocks(overall, *tables)
-    shared = set.intersection(*(set(own.warnings) for own in results.values()))
-    warnings = [m if m in shared else f"{label}: {m}" for label, own in results.items() for m in own.warnings]
-    warnings += [message for own in predictions.values() for message in own.warnings]
-    return Delivery(printed, warnings, files)
+        (answer,) = records.values()
+        sections = [text.describe(answer, warnings=False)]
+    for label, prediction in predictions.items():
+        title = text.paragraph(f"Individuals, {label}")
+        sections.append(f"{title}\n{prediction._text(warnings=False)}")
+    return text.blocks(*sections)
+
+
+def _warnings(results: Mapping[str, Result], predictions: Mapping[str, Prediction]) -> list[str]:
+    """Return every warning. One that not all the results share bears its result's label."""
+    shared = set.intersection(*(set(result.warnings) for result in results.values()))
+    messages = []
+    for label, result in results.items():
+        messages += [message if message in shared else f"{label}: {message}" for message in result.warnings]
+    for prediction in predictions.values():
+        messages += prediction.warnings
+    return messages
 
 
 def analyse_files(
@@ -99,12 +125,18 @@ def analyse_files(
     outputs: Outputs,
     predict: str | None,
 ) -> Delivery:
+    """Return the answer of `jaxpn estimate`.
+
+    `reading` holds arguments of `jaxpn.read`, and `options` those of `jaxpn.estimate`. `predict` names a
+    file of people to bound.
+    """
     source: Any = files[0] if len(files) == 1 else files
     reading = {name: value for name, value in reading.items() if value is not None}
 
     def load() -> tuple[Any, Any, Any]:
+        """Return the data, the people to bound, and the column flags' arguments and warnings."""
         parquet = parquet_files(source)
-        outputs.check([*(parquet or files), *[predict or "-"]])
+        outputs.check([*(parquet or files), predict or "-"])
         if parquet and reading in ({}, {"format": "parquet"}):  # paths let large files be streamed
             data, header = source, parquet_names(parquet[0])
         else:
@@ -114,15 +146,15 @@ def analyse_files(
         people = predict and jaxpn.read(predict, date_order=reading.get("date_order"))
         return data, people, columns.arguments(header.has)
 
-    data, people, (named, warnings) = hosts.privately(load)
-    results = estimate_each(data, list(dict.fromkeys(outcomes)), options | named)
-    delivery = hosts.privately(
-        lambda: prepare({own._origin.wording.event: own for own in results}, outputs, people)
-    )
+    data, people, (column_options, warnings) = hosts.privately(load)
+    results = estimate_each(data, list(dict.fromkeys(outcomes)), options | column_options)
+    by_event = {result._origin.wording.event: result for result in results}
+    delivery = hosts.privately(lambda: prepare(by_event, outputs, people))
     return delivery._replace(warnings=[*warnings, *delivery.warnings])
 
 
 def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
+    """Return the answer of `jaxpn demo`: one time point in words, and a table of all three."""
     trial = jaxpn.datasets.licorice()
     covariates = ["preOp_asa", "preOp_calcBMI", "preOp_mallampati", "preOp_pain"]
     options = options | {"treatment": "treat", "treated": 0, "event": ">0", "covariates": covariates}
@@ -133,18 +165,25 @@ def analyse_licorice(options: dict[str, Any], outputs: Outputs) -> Delivery:
     delivery = prepare(results, outputs)
     if outputs.json:
         return delivery
-    each = answers(results)
-    said = text.paragraph(" ".join([f"At {_SHOWN_TIME}:", *words.lead(each[_SHOWN_TIME])]))
-    table, legend = text.columns(text.side_by_side(each)), text.paragraph(f"{text.legend(each)} {_MORE}")
-    first, *others = (
-        [told.replace(f" '{own.settings['outcome']}'", "") for told in own.warnings] for own in each.values()
-    )
-    if all(own == first for own in others):
-        delivery = delivery._replace(warnings=[f"At each time: {told}" for told in first])
-    return delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), said, f"{table}\n{legend}"))
+
+    records = answers(results)
+    lead = text.paragraph(" ".join([f"At {_SHOWN_TIME}:", *words.lead(records[_SHOWN_TIME])]))
+    table = text.columns(text.side_by_side(records))
+    legend = text.paragraph(f"{text.legend(records)} {_MORE}")
+    first, *others = map(_warnings_without_outcome, records.values())
+    if all(other == first for other in others):
+        delivery = delivery._replace(warnings=[f"At each time: {warning}" for warning in first])
+    return delivery._replace(printed=text.blocks(text.paragraph(_TRIAL), lead, f"{table}\n{legend}"))
+
+
+def _warnings_without_outcome(answer: Answer) -> list[str]:
+    """Return the warnings without the name of the outcome's column, so that time points can share them."""
+    quoted_name = f" '{answer.settings['outcome']}'"
+    return [warning.replace(quoted_name, "") for warning in answer.warnings]
 
 
 def analyse_combined(counts: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> Delivery:
+    """Return the answer of `jaxpn counts` for a trial together with an observational table."""
     result = jaxpn.from_combined_counts(**counts, **options)
     files = {outputs.report: result._page()} if outputs.report else {}
     printed = as_json(result.to_dict()) if outputs.json else result._text(warnings=False)

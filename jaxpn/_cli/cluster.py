@@ -12,14 +12,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from jaxpn._cli.output import complain
+from jaxpn._cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain
 from jaxpn._errors import InputError
 
+# A worker finds three file descriptors in this variable: for the answer, for errors, and a lifeline.
 _CHANNELS = "JAXPN_WORKER_CHANNELS"
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
+_MAX_CAUSE_LENGTH = 400  # characters of the log that an error quotes
 
 
 class Cluster(NamedTuple):
+    """The flags of a run on several hosts. With `detect`, the launcher supplies those that are None."""
+
     coordinator: str | None
     processes: int | None
     process: int | None
@@ -28,7 +32,8 @@ class Cluster(NamedTuple):
 
     @property
     def wanted(self) -> bool:
-        given = [part is not None for part in self[:3]]
+        """Return whether the flags ask for such a run, or raise an `InputError` if they do not fit."""
+        given = [flag is not None for flag in (self.coordinator, self.processes, self.process)]
         if any(given) and not all(given) and not self.detect:
             raise InputError("Give --coordinator, --num-processes and --process-id together.")
         if self.coordinator is not None and not self.coordinator.rpartition(":")[2].isdecimal():
@@ -39,6 +44,7 @@ class Cluster(NamedTuple):
 
 
 def is_worker() -> bool:
+    """Return whether `supervise` started this process."""
     return _CHANNELS in os.environ
 
 
@@ -48,25 +54,31 @@ def answer_descriptor() -> int:
 
 
 def supervise() -> int:
-    """Run this same command as a worker, with the libraries' own output kept in a log."""
+    """Run this same command as a worker, with the libraries' output kept in a log, and return its status."""
     channels = os.dup(1), os.dup(2), os.pipe()[0]  # the pipe closes when this process dies
     environment = os.environ | {_CHANNELS: ",".join(map(str, channels))}
     with tempfile.TemporaryFile() as log:
         command = [sys.executable, "-P", "-m", "jaxpn", *sys.argv[1:]]
         status = subprocess.call(command, stdout=log, stderr=log, pass_fds=channels, env=environment)
-        if status in (0, 2, 130):
+        if status in (0, BAD_INPUT, INTERRUPTED):  # the worker has said all that there is to say
             return status
         log.seek(0)
         lines = log.read().decode(errors="replace").splitlines()
-    cause = next(
-        (line for line in reversed(lines) if "rror" in line or "Terminating" in line), f"status {status}"
-    )
+    error_lines = [line for line in lines if "rror" in line or "Terminating" in line]  # "Error" or "error"
+    cause = error_lines[-1] if error_lines else f"status {status}"
     complain(
         "error",
         "The run stopped without an answer, because a process died, did not join in time or could not be "
-        f"reached. Check the other processes and --coordinator, then run it again. Cause: {cause[:400]}",
+        "reached. Check the other processes and --coordinator, then run it again. "
+        f"Cause: {cause[:_MAX_CAUSE_LENGTH]}",
     )
-    return 1
+    return FAILED
+
+
+def _exit_with_supervisor(lifeline: int) -> None:
+    """Wait until the pipe closes, as it does when the supervising process dies, and then end this one."""
+    os.read(lifeline, 1)
+    os._exit(FAILED)
 
 
 def _local_device_ids() -> list[int] | None:
@@ -98,10 +110,10 @@ def joined(cluster: Cluster) -> Iterator[bool]:
     _, errors, lifeline = map(int, os.environ[_CHANNELS].split(","))
     log = sys.stderr
     sys.stderr = os.fdopen(errors, "w", buffering=1, errors="backslashreplace")
-    threading.Thread(target=lambda: (os.read(lifeline, 1), os._exit(1)), daemon=True).start()
+    threading.Thread(target=_exit_with_supervisor, args=(lifeline,), daemon=True).start()
     import jax
 
-    local = cluster.coordinator is not None and cluster.coordinator.rpartition(":")[0] in _LOOPBACK
+    is_local = cluster.coordinator is not None and cluster.coordinator.rpartition(":")[0] in _LOOPBACK
     try:
         try:
             jax.distributed.initialize(
@@ -111,7 +123,7 @@ def joined(cluster: Cluster) -> Iterator[bool]:
                 local_device_ids=_local_device_ids(),
                 initialization_timeout=cluster.timeout,
                 heartbeat_timeout_seconds=cluster.timeout,
-                coordinator_bind_address=cluster.coordinator if local else None,
+                coordinator_bind_address=cluster.coordinator if is_local else None,
             )
         except ValueError as error:
             raise InputError(
@@ -124,5 +136,5 @@ def joined(cluster: Cluster) -> Iterator[bool]:
         jax.distributed.shutdown()  # every process has the same error
         raise
     except Exception:
-        sys.stderr = log
+        sys.stderr = log  # the traceback goes to the log, from which the supervisor quotes the cause
         raise

@@ -54,22 +54,27 @@ def _main(
 
 
 def _analyses() -> Any:
+    """Return the module that runs analyses. It imports JAX, which --help must not wait for."""
     from jaxpn._cli import analyses
 
     return analyses
 
 
 def _taken_by(function: Any, flags: dict[str, Any], but: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The flags that are arguments of `function`."""
+    """Return the flags that are arguments of `function`, apart from those in `but`."""
     names = inspect.signature(function).parameters
     return {name: flags[name] for name in names if name in flags and name not in but}
 
 
 def _values(texts: Texts) -> Any:
-    return texts[0] if texts and len(texts) == 1 else texts or None
+    """Return a repeated flag as None if it was not given, as its value if given once, or else as a list."""
+    if not texts:
+        return None
+    return texts[0] if len(texts) == 1 else texts
 
 
 def _number_or_name(text: Text, kind: type) -> Any:
+    """Return the text as a number of this kind if it is one, and otherwise as it is."""
     try:
         return None if text is None else kind(text)
     except ValueError:
@@ -77,26 +82,28 @@ def _number_or_name(text: Text, kind: type) -> Any:
 
 
 def _numbers(text: Text) -> Any:
-    """One, or several with commas between. Anything else stays text, to be refused by name."""
+    """Return one number, or a list of those between commas. Other text stays, to be refused by name."""
     return text and _values([_number_or_name(part, float) for part in text.split(",")])
 
 
 def _horizons(texts: Texts) -> list[str] | None:
     """Return the horizons, which commas separate. A comma may also have been meant as part of a number."""
     for text in texts or ():
-        if re.search(r"\d,0\d", text):
+        if re.search(r"\d,0\d", text):  # as in 1,095 or 1,05: no horizon starts with such a zero
             raise InputError(
                 f"--horizon {text!r} has a comma within a number. Commas separate horizons, so write a "
                 "number without one, as 1095 or 1.05."
             )
-        if re.fullmatch(r"\s*(\d{1,2}(,\d{3})+|\d+,\d)\D*", text):
+        if re.fullmatch(r"\s*(\d{1,2}(,\d{3})+|\d+,\d)\D*", text):  # as in 1,460 or 1,5
             horizons = " and ".join(listed([text]))
             warn([f"--horizon {text!r} was read as {horizons}. For one number, write it without a comma."])
     return listed(texts) if texts else None
 
 
 def _fraction(name: str, text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"\s*(\d{1,15})\s*/\s*(\d{1,15})\s*", text)):
+    """Return the events and the total in a text such as "42/116", which the flag `name` gave."""
+    match = re.fullmatch(r"\s*(\d{1,15})\s*/\s*(\d{1,15})\s*", text)  # 15 digits are exact in float64
+    if not match:
         raise InputError(f"--{name} {text!r} is not a count. Write events/total, such as 42/116.")
     return int(match[1]), int(match[2])
 
@@ -114,9 +121,8 @@ def demo(
     analyses = _analyses()
     outputs = analyses.Outputs(json, report)
     outputs.check()
-    analyses.analyse_licorice(
-        {"method": method, "learner": learner, "folds": folds, "seed": seed}, outputs
-    ).deliver()
+    options = {"method": method, "learner": learner, "folds": folds, "seed": seed}
+    analyses.analyse_licorice(options, outputs).deliver()
 
 
 @app.command()
@@ -207,22 +213,32 @@ def estimate(
         raise typer.Exit(clusters.supervise())
     if not listed(outcome):
         raise InputError("--outcome is empty. Name the column of the outcome.")
-    flags = locals()
-    options = {name: _values(flags[name]) for name in ("treated", "control", "event")}
-    options |= {"covariates": listed(covariates), "categorical": listed(categorical)}
-    options |= {"folds": _number_or_name(folds, int), "propensity": _number_or_name(propensity, float)}
-    options |= {"strata": listed(strata), "horizon": _horizons(horizon), "levels": listed(levels) or None}
-    options["predictions"] = listed(predictions) if predictions else None
-    with clusters.joined(peers) as reports:
+    flags = (
+        locals()
+    )  # passed on by name: no local above may be named like an argument of `estimate` or `read`
+    parsed = {
+        "treated": _values(treated),
+        "control": _values(control),
+        "event": _values(event),
+        "covariates": listed(covariates),
+        "categorical": listed(categorical),
+        "folds": _number_or_name(folds, int),
+        "propensity": _number_or_name(propensity, float),
+        "strata": listed(strata),
+        "horizon": _horizons(horizon),
+        "levels": listed(levels) or None,
+        "predictions": listed(predictions) if predictions else None,
+    }
+    with clusters.joined(peers) as is_reporter:
         analyses = _analyses()
-        outputs = analyses.Outputs(json, *((report, table) if reports else ()))
+        outputs = analyses.Outputs(json, report, table) if is_reporter else analyses.Outputs(json)
         how_to_read = _taken_by(jaxpn.read, flags, but=ColumnFlags._fields)
-        options = _taken_by(jaxpn.estimate, flags, but=("outcome", *ColumnFlags._fields)) | options
-        columns = ColumnFlags(where or [], na or [], by or [], listed(as_written))
+        options = _taken_by(jaxpn.estimate, flags, but=("outcome", *ColumnFlags._fields)) | parsed
+        columns = ColumnFlags(where=where or [], na=na or [], by=by or [], as_written=listed(as_written))
         delivery = analyses.analyse_files(
             files, listed(outcome), how_to_read, columns, options, outputs, predict
         )
-    if reports:
+    if is_reporter:
         delivery.deliver()
 
 
@@ -241,16 +257,17 @@ def counts(
 ) -> None:
     """Bound it from a trial's counts, alone or with an observational table."""
     arms = _fraction("treated", treated), _fraction("control", control)
-    analyses, options = _analyses(), {"measure": measure, "level": level}
+    options: dict[str, Any] = {"measure": measure, "level": level}
+    analyses = _analyses()
     outputs = analyses.Outputs(json, report)
     outputs.check()
     if observational_treated is None and observational_control is None:
-        result = jaxpn.from_counts(*arms, method=method or "score", confounding=confounding, **options)  # type: ignore[arg-type]
+        result = jaxpn.from_counts(*arms, method=method or "score", confounding=confounding, **options)
         label = "A randomized trial" if confounding is None else "An observational table"
         return analyses.prepare({label: result}, outputs).deliver()
     if observational_treated is None or observational_control is None:
         raise InputError("Give --observational-treated and --observational-control together.")
-    if (method, confounding) != (None, None):
+    if method is not None or confounding is not None:
         name = "confounding" if method is None else "method"
         raise InputError(f"--{name} cannot be combined with an observational table. Leave it out.")
     tables = {
@@ -277,7 +294,8 @@ def ratio(
     report: Report = None,
 ) -> None:
     """Bound it from a published risk, odds, hazard or rate ratio."""
-    flags, analyses = locals() | {"interval": _numbers(interval), "baseline": _numbers(baseline)}, _analyses()
+    flags = locals() | {"interval": _numbers(interval), "baseline": _numbers(baseline)}
+    analyses = _analyses()
     outputs = analyses.Outputs(json, report)
     outputs.check()
     result = jaxpn.from_ratio(**_taken_by(jaxpn.from_ratio, flags))
@@ -327,11 +345,13 @@ def simulate(
     json: Json = False,
 ) -> None:
     """Measure bias, width, coverage and power on simulated trials."""
-    flags, risks = locals(), (control_risk, treated_risk)
-    if risks != (None, None) and (None in risks or design):
+    flags = locals()
+    risks = control_risk, treated_risk
+    has_any_risk = control_risk is not None or treated_risk is not None
+    if has_any_risk and (None in risks or design):
         raise InputError("Give either --design, or both --control-risk and --treated-risk.")
     study = jaxpn.simulate(
-        (design or "paper") if None in risks else risks,
+        risks if has_any_risk else design or "paper",
         lam=[_number_or_name(text, float) for text in listed(lam)] or (0.0, 1.0),
         **_taken_by(jaxpn.simulate, flags, but=("design", "lam")),
     )

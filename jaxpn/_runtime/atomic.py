@@ -16,7 +16,10 @@ _OWNER_ONLY, _EVERYONE = 0o600, 0o666  # permissions of a new file, before the u
 
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
-    """Where `path` leads, if a file may be written there. The input "-" is standard input."""
+    """Return where `path` leads, or raise an `InputError` if no file may be written there.
+
+    It must be none of the `inputs`, among which "-" is standard input.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Cannot write to {path!r}. Give a file's path.")
     target = Path(path).expanduser().resolve()
@@ -27,12 +30,20 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
             f"Cannot write {str(path)!r}: its folder does not exist. Create it, or name another."
         )
     for source in inputs:
-        with suppress(OSError):
-            if os.path.samestat(target.stat(), os.stat(0 if source == "-" else os.path.expanduser(source))):
-                raise InputError(
-                    f"{str(path)!r} is the data itself, and would be overwritten. Name another file."
-                )
+        if _is_same_file(target, source):
+            raise InputError(
+                f"{str(path)!r} is the data itself, and would be overwritten. Name another file."
+            )
     return target
+
+
+def _is_same_file(target: Path, source: PathLike) -> bool:
+    """Return whether both are one file, by whatever links. A file that does not exist is no other."""
+    try:
+        path_or_descriptor = 0 if source == "-" else os.path.expanduser(source)
+        return os.path.samestat(target.stat(), os.stat(path_or_descriptor))
+    except OSError:
+        return False
 
 
 def write_atomically(

@@ -17,12 +17,15 @@ from jax.extend.backend import register_backend_cache
 from jaxpn._runtime.cache import Entry, entry_for
 from jaxpn._runtime.settings import default_device, host_device, on_cpu, running
 
-_FEW_CELLS = 2**16
+_FEW_CELLS = 2**16  # input elements; a program with more runs long enough to repay full optimization
+_FULL_EFFORT = 2  # LLVM's optimization level for those
 _MOST_EXECUTABLES = 64  # of one program; each holds its learner, which may be large
 
 
 @dataclass
-class _Entry:
+class _Compiled:
+    """A program for one set of types and static arguments, which may still be compiling or loading."""
+
     executable: Future[Any]
     outputs: Any  # their shapes and types
     loaded_from: Entry | None = None
@@ -39,12 +42,12 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], effort: int = 1, on_host: bool = False) -> None:
         self.function, self.effort, self.on_host = function, effort, on_host
-        self._entries: dict[Hashable, _Entry] = {}
+        self._entries: dict[Hashable, _Compiled] = {}
         self._lock = Lock()
         register_backend_cache(self, function.__name__)
 
     def cache_clear(self) -> None:
-        """Called by `jax.clear_caches`."""
+        """Forget every executable. `jax.clear_caches` calls this."""
         self._entries = {}
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
@@ -69,7 +72,10 @@ class Program:
         with running(host_device() if self.on_host else None):
             return self._entry(shapes, static).outputs
 
-    def _entry(self, arrays: tuple[Any, ...], static: dict[str, Any], failed: _Entry | None = None) -> _Entry:
+    def _entry(
+        self, arrays: tuple[Any, ...], static: dict[str, Any], failed: _Compiled | None = None
+    ) -> _Compiled:
+        """Return the program for these arguments, starting it anew if it is absent, broken or `failed`."""
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple(map(_type_of, leaves))
         key = self.function.__name__, tuple(static.items()), tree, types, default_device(), on_cpu()
@@ -84,32 +90,38 @@ class Program:
 
     def _start(
         self, key: Hashable, arrays: tuple[Any, ...], static: dict[str, Any], may_load: bool
-    ) -> _Entry:
-        on_disk, device = entry_for(key), default_device()
+    ) -> _Compiled:
+        """Start to load the program from disk, or else trace it here and start to compile it."""
+        on_disk = entry_for(key)
+        device = default_device()
 
-        def compiler() -> tuple[Callable[[], Any], Any]:
+        def trace() -> tuple[Callable[[], Any], Any]:
+            """Return a function that compiles and stores the traced program, and its outputs' shapes."""
             with running(device), _collector_paused():
                 function = partial(self.function, **static)
                 lowered = jax.jit(function if on_disk is None else _newly_named(function)).lower(*arrays)
                 cells = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(lowered.args_info))
-                options, outputs = (
-                    _options(self.effort if cells <= _FEW_CELLS else 2),
-                    _shapes(lowered.out_info),
-                )
+                options = _compiler_options(self.effort if cells <= _FEW_CELLS else _FULL_EFFORT)
+                outputs = _shapes(lowered.out_info)
 
-            def finish() -> Any:
+            def compile_and_store() -> Any:
                 executable = lowered.compile(options)
                 if on_disk is not None:
                     on_disk.save(executable, outputs)
                 return executable
 
-            return finish, outputs
+            return compile_and_store, outputs
 
-        if may_load and on_disk and (stored := on_disk.read()):
-            loading = _in_background(lambda: stored.load(device) or compiler()[0]())
-            return _Entry(loading, stored.outputs, loaded_from=on_disk)
-        finish, outputs = compiler()
-        return _Entry(_in_background(finish), outputs)
+        def compile_afresh() -> Any:
+            compile_and_store, _ = trace()
+            return compile_and_store()
+
+        stored = on_disk.read() if may_load and on_disk else None
+        if stored:
+            loading = _in_background(lambda: stored.load(device) or compile_afresh())
+            return _Compiled(loading, stored.outputs, loaded_from=on_disk)
+        compile_and_store, outputs = trace()
+        return _Compiled(_in_background(compile_and_store), outputs)
 
 
 def _newly_named(function: partial[Any]) -> Callable[..., Any]:
@@ -127,7 +139,10 @@ def _newly_named(function: partial[Any]) -> Callable[..., Any]:
 
 
 def _in_background(work: Callable[[], Any]) -> Future[Any]:
-    """Compiling and loading free the interpreter, which meanwhile traces the next program or hears Ctrl-C."""
+    """Start the work on a thread, and return its future.
+
+    Compiling and loading free the interpreter, which meanwhile traces the next program or hears Ctrl-C.
+    """
     future = Future[Any]()
 
     def run() -> None:
@@ -142,7 +157,10 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Tracing makes so many objects that it sets off full collections, which scan every loaded module."""
+    """Pause the garbage collector.
+
+    Tracing makes so many objects that it sets off full collections, which scan every loaded module.
+    """
     was_enabled = gc.isenabled()
     if was_enabled:  # otherwise another thread may be about to enable it
         gc.disable()
@@ -158,20 +176,29 @@ def _shapes(outputs: Any) -> Any:
 
 
 def _type_of(leaf: Any) -> Hashable:
-    kind = jax.typeof(leaf)
-    spread = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
-    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if spread else None
+    """Return what an executable depends on in an array: its shape, type, and any sharding over devices."""
+    abstract = jax.typeof(leaf)
+    is_sharded = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+    return abstract.shape, abstract.dtype, abstract.weak_type, leaf.sharding if is_sharded else None
 
 
-def _options(effort: int) -> dict[str, Any]:
-    is_cpu = default_device().platform == "cpu"
-    level = {"xla_backend_optimization_level": effort, "xla_llvm_disable_expensive_passes": effort < 2}
-    return level | _cpu_options() if is_cpu else {}
+def _compiler_options(effort: int) -> dict[str, Any]:
+    """Return XLA's options for this optimization level on a CPU, and none on any other device."""
+    if default_device().platform != "cpu":
+        return {}
+    return {
+        "xla_backend_optimization_level": effort,
+        "xla_llvm_disable_expensive_passes": effort < _FULL_EFFORT,
+        **_cpu_options(),
+    }
 
 
 @cache
 def _cpu_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them."""
+    """Return as many of the options below as this XLA accepts, giving them up from the last.
+
+    XLA's older CPU emitters compile these programs in half the time. Later versions have dropped them.
+    """
     options: dict[str, Any] = {
         "xla_cpu_parallel_codegen_split_count": 2,
         "xla_cpu_prefer_vector_width": 512,

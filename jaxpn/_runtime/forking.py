@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 
 _FORKED_WITHOUT_EXEC = 0x40  # among the flags of a Linux process
+_FLAGS_FIELD = 6  # of /proc/self/stat, counting from 0 after the process's name in parentheses
 
 
 def refuse_if_forked() -> None:
+    """Raise a `RuntimeError` if this process was forked after JAX had started."""
     if _forked:
         raise RuntimeError(
             "This process was forked after its parent had used JAX, so JAX would hang here. Start workers "
@@ -21,9 +23,12 @@ def _jax_has_started() -> bool:
 
 
 def _lost_its_threads() -> bool:
-    """Tells of a fork that came before this module was imported. XLA's threads are named tf_..."""
+    """Return whether this process is a fork that lacks XLA's threads, which are named tf_...
+
+    This detects a fork that came before this module was imported.
+    """
     try:
-        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[_FLAGS_FIELD])
         names = (path.read_bytes() for path in Path("/proc/self/task").glob("*/comm"))
         return bool(flags & _FORKED_WITHOUT_EXEC) and not any(name.startswith(b"tf_") for name in names)
     except (OSError, ValueError):

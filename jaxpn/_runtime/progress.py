@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUIET_SECONDS = 1.0
+_QUIET_SECONDS = 1.0  # for shorter work, a bar would only flicker
 
 
 @contextmanager

@@ -23,9 +23,10 @@ class Debugging(NamedTuple):
     infs: bool
 
 
-_asked: ContextVar[Debugging | None] = ContextVar("debugging")
+# What the user had set outside `own_settings` and `running`, which override both.
+_users_debugging: ContextVar[Debugging | None] = ContextVar("debugging")
 _users_default: ContextVar[Any] = ContextVar("default_device")
-_pretended: str | None = None
+_pretended_platform: str | None = None  # set by `shaped_for`
 # JAX's defaults. Other values would change our random numbers, or refuse code that is right as it stands.
 _SETTINGS = {
     "default_prng_impl": "threefry2x32",
@@ -45,17 +46,20 @@ _SETTINGS = {
 
 
 def debugging() -> Debugging | None:
-    """None unless the user has disabled jit. `own_settings` does not hide it."""
+    """Return the user's checks, or None unless they disabled jit. `own_settings` does not hide it."""
     is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return _asked.get(Debugging(jax.debug_nans.value, jax.debug_infs.value) if is_disabled else None)
+    return _users_debugging.get(
+        Debugging(jax.debug_nans.value, jax.debug_infs.value) if is_disabled else None
+    )
 
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """The settings that jaxpn is written for, on this thread. It may be inside the user's `jit`."""
+    """Apply the settings that jaxpn is written for, on this thread. It may be inside the user's `jit`."""
     refuse_if_forked()
     with ExitStack() as stack:
-        stack.callback(_asked.reset, _asked.set(debugging()))
+        token = _users_debugging.set(debugging())
+        stack.callback(_users_debugging.reset, token)
         for name, value in _SETTINGS.items():
             if getattr(jax.config, f"jax_{name}") not in (value, None):
                 stack.enter_context(getattr(jax, name)(value))
@@ -64,15 +68,16 @@ def own_settings() -> Iterator[None]:
 
 @contextmanager
 def running(device: Any = None) -> Iterator[None]:
-    """All JAX work but `core` happens in here: `own_settings`, float64, no ambient mesh, and one device.
+    """Apply `own_settings`, float64, no ambient mesh, and any given device.
 
-    A thread inherits none of this, so each enters it anew.
+    All JAX work but `core` happens in here. A thread inherits none of this, so each enters it anew.
     """
     with own_settings(), jax.enable_x64(True), ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         if device is not None:
-            stack.callback(_users_default.reset, _users_default.set(_users_default_device()))
+            token = _users_default.set(_users_default_device())
+            stack.callback(_users_default.reset, token)
             stack.enter_context(jax.default_device(device))
         yield
 
@@ -115,12 +120,13 @@ def _devices_of_kind(device: str) -> list[Any]:
 
 
 def default_device() -> Any:
+    """Return the device on which JAX would now put an array, even if its setting names only a platform."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def host_device() -> Any | None:
-    """This host's CPU, unless that is the default device or JAX was told to do without it."""
+    """Return this host's CPU, or None if that is the default device or JAX was told to do without it."""
     refuse_if_forked()
     with suppress(RuntimeError):
         return None if default_device().platform == "cpu" else jax.local_devices(backend="cpu")[0]
@@ -128,22 +134,24 @@ def host_device() -> Any | None:
 
 
 def on_cpu() -> bool:
-    """Whether programs take the shape that suits a CPU. Whatever caches a trace must key it by this."""
-    return (_pretended or default_device().platform) == "cpu"
+    """Return whether programs take the shape that suits a CPU. A cache of traces must be keyed by this."""
+    return (_pretended_platform or default_device().platform) == "cpu"
 
 
 @contextmanager
 def shaped_for(platform: str) -> Iterator[None]:
     """Give programs another platform's shape, on every thread, to test or measure them without its device."""
-    global _pretended
-    before, _pretended = _pretended, platform
+    global _pretended_platform
+    before = _pretended_platform
+    _pretended_platform = platform
     try:
         yield
     finally:
-        _pretended = before
+        _pretended_platform = before
 
 
 def runtime(device: str | None) -> dict[str, Any]:
+    """Return the hardware and the precision of a run, for its settings."""
     devices = local_devices(device)
     return {
         "device": devices[0].device_kind,
@@ -154,13 +162,17 @@ def runtime(device: str | None) -> dict[str, Any]:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of jaxpn, Python and the numerical libraries."""
     packages = {name: _version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")}
     return {"jaxpn": __version__, "python": platform.python_version(), **packages}
 
 
 @cache
 def _version(package: str) -> str:
-    """Without an import: a run whose programs are stored needs neither Flax nor Optax."""
+    """Return a package's version, if possible without importing it.
+
+    A run whose programs are stored needs neither Flax nor Optax.
+    """
     from importlib import metadata
 
     try:
