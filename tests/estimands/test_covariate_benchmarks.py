@@ -110,4 +110,4 @@ def test_the_second_e_value_is_that_of_the_ratio_beside_it(arms):
 
 @pytest.mark.parametrize(("bias", "claim"), [(1, "no unmeasured cause"), (2, "unmeasured causes")])
 def test_the_assumption_is_called_one(bias, claim):
-    assert f"assumes that {claim}" in words(jaxpn.from_counts((41, 116), (12, 117), confounding=bias))
+    assert f"assumed that {claim}" in words(jaxpn.from_counts((41, 116), (12, 117), confounding=bias))
