@@ -1,1 +1,1 @@
-"""The steps composed over blocks, devices and hosts."""
+"""The engine, which composes the pure steps of `_steps` over blocks of rows, devices and hosts."""

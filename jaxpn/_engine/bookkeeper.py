@@ -1,7 +1,9 @@
-"""Keep what a run's rows say under any hidden bias."""
+"""Accumulate the sensitivity sums, from which a run's bounds follow under any amount of hidden bias.
+
+`_steps.ledger` defines the sums, for the marginal sensitivity model.
+"""
 
 from functools import cached_property
-from operator import add
 from typing import Any
 
 import jax
@@ -21,65 +23,94 @@ from jaxpn._steps.records import Block
 
 
 class Bookkeeper:
-    """Rows that fit in memory are held, and entered only if someone asks. Others are entered as they pass."""
+    """The accumulator of one run's sensitivity sums.
+
+    If it `holds` the rows, because they fit in memory, it sums them only once someone asks for `books`.
+    Otherwise it sums each block as it passes. `uneven` says that rows of one arm may differ in weight, and
+    `clusters` is the number of clusters, if there are any.
+    """
 
     def __init__(
         self, estimand: Estimand, pieces: Pieces, uneven: bool, clusters: int | None, holds: bool
     ) -> None:
-        self._estimand, self._design, self._uneven = estimand, (pieces.tilted, pieces.estimated), uneven
-        self._clusters, self._holds = clusters, holds
+        self._estimand = estimand
+        self._design = pieces.tilted, pieces.estimated  # the arguments of `Estimand.pieces`
+        self._uneven = uneven
+        self._clusters = clusters
+        self._holds = holds
         self._held: list[tuple[Block, Observed]] = []
-        self._entered: Ledger | None = None
+        self._entered: Ledger | None = None  # the sums of the blocks that were not held
 
-    def prepared(self, block: Block, rows: Observed) -> Any:
-        """What `add` takes. It may run on any thread."""
-        unit = None if self._clusters is None else block.unit
-        block = Block(None, block.x, None, block.weight, unit, None, None, frequency=block.frequency)
-        return (block, rows) if self._holds else (block, self._enter(block, rows))
+    def prepared(self, block: Block, rows: Observed) -> tuple[Block, Observed | Ledger]:
+        """Return the arguments of `add`: the columns that it needs, and the rows or their sums.
 
-    def add(self, block: Block, found: Any) -> None:
+        This changes no sums, so it may run on any thread.
+        """
+        needed = Block(
+            v=None,
+            x=block.x,
+            y=None,
+            weight=block.weight,
+            unit=None if self._clusters is None else block.unit,
+            label=None,
+            propensity=None,
+            frequency=block.frequency,
+        )
         if self._holds:
-            self._held.append((block, found))
+            return needed, rows
+        return needed, self._sum_block(needed, rows)
+
+    def add(self, block: Block, rows_or_sums: Any) -> None:
+        """Take in one block, as `prepared` returned it."""
+        if self._holds:
+            self._held.append((block, rows_or_sums))
         else:
-            self._entered = self._added(self._entered, block, found)
+            self._entered = self._added(self._entered, block, rows_or_sums)
 
     def close(self, merged: merge.Merged) -> None:
-        """With every host's sums, which must be shared now."""
+        """Keep the clusters' sizes from the run's `merged` sums, and add up the hosts' sensitivity sums.
+
+        The hosts must share their sums now, since only one of them may ask for the books later.
+        """
         self._merged = merged._replace(totals=None)
         if not self._holds:
-            parts = hosts.gather(lambda: self._entered and list(self._entered))
-            self._entered = jax.tree.map(lambda *own: sum(own), *(Ledger(*own) for own in parts if own))
+            by_host = hosts.gather(lambda: None if self._entered is None else list(self._entered))
+            ledgers = [Ledger._make(fields) for fields in by_host if fields is not None]
+            self._entered = jax.tree.map(lambda *parts: sum(parts), *ledgers)
 
     @cached_property
     def books(self) -> tuple[Balances, Clusters | None]:
-        """The ledger's balances, and the products of its clusters' totals."""
+        """The running totals of the sensitivity sums, and the products of the clusters' totals."""
         ledger = self._entered
         for block, rows in self._held:
             with running(host_device()):
-                ledger = self._added(ledger, block, self._enter(block, rows))
+                ledger = self._added(ledger, block, self._sum_block(block, rows))
         assert ledger is not None
-        clusters = merge.clusters_of(self._merged._replace(totals=ledger.scores))[0]
+        clusters, _ = merge.clusters_of(self._merged._replace(totals=ledger.scores))
         return Balances.of(ledger), clusters
 
     @cached_property
     def _knots(self) -> Pieces:
+        """The estimand's pieces, whose forms have a leading axis for the values of Λ in `KNOTS`."""
         name, cells = self._estimand.name, self._estimand.cells
-        each = [under_bias(name, cells, knot).pieces(*self._design) for knot in KNOTS.tolist()]
-        return each[0]._replace(forms=np.stack([own.forms for own in each]))
+        by_knot = [under_bias(name, cells, knot).pieces(*self._design) for knot in KNOTS.tolist()]
+        return by_knot[0]._replace(forms=np.stack([pieces.forms for pieces in by_knot]))
 
-    def _enter(self, block: Block, rows: Observed) -> Ledger:
-        static = {"uneven": self._uneven, "clustered": self._clusters is not None}
-        return programs.fetched(programs.enter(block._replace(unit=None), rows, self._knots, **static))
+    def _sum_block(self, block: Block, rows: Observed) -> Ledger:
+        """Return one block's sensitivity sums. Its `scores` are still by row."""
+        clustered = self._clusters is not None
+        block = block._replace(unit=None)
+        ledger = programs.enter(block, rows, self._knots, uneven=self._uneven, clustered=clustered)
+        return programs.fetched(ledger)
 
-    def _added(self, ledger: Ledger | None, block: Block, more: Ledger) -> Ledger:
+    def _added(self, ledger: Ledger | None, block: Block, of_block: Ledger) -> Ledger:
+        """Return the ledger with one block's sums added. Its clusters' totals are changed in place."""
         totals = None
         if self._clusters is not None:
-            shape = more.scores.shape[:2]
-            totals = np.zeros((*shape, self._clusters)) if ledger is None else ledger.scores
-            add_at(
-                totals,
-                self._clusters * np.arange(np.prod(shape)).reshape(*shape, 1) + block.unit,
-                more.scores,
-            )
-        moments, cells = more[:2] if ledger is None else map(add, ledger[:2], more[:2])
-        return Ledger(moments, cells, totals)
+            repeats, columns, _ = of_block.scores.shape
+            totals = np.zeros((repeats, columns, self._clusters)) if ledger is None else ledger.scores
+            column_starts = self._clusters * np.arange(repeats * columns).reshape(repeats, columns, 1)
+            add_at(totals, column_starts + block.unit, of_block.scores)
+        if ledger is None:
+            return Ledger(of_block.moments, of_block.cells, totals)
+        return Ledger(ledger.moments + of_block.moments, ledger.cells + of_block.cells, totals)

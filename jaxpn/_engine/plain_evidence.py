@@ -1,7 +1,5 @@
 """One cohort's exact test without covariates."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpn._cohort.census import Census
@@ -15,26 +13,36 @@ from jaxpn._steps.prepare import weighed
 
 
 class PlainEvidence:
-    """It sees every batch once."""
+    """The accumulator of the data that the unadjusted exact test needs. `add` sees every batch once.
+
+    With known propensities, those are sums of inverse probability weights. In any other design they are the
+    counts in each (stratum, arm, cell), which are known from the first pass.
+    """
 
     def __init__(self, cohort: Cohort, census: Census) -> None:
-        self._cohort, self._census = cohort, census
+        self._cohort = cohort
+        self._census = census
         self._pieces = cohort.estimand.pieces(census.varies)
-        self._totals, self._heaviest = np.zeros((2, 2, self._pieces.cells)), np.zeros(2)
+        self._totals = np.zeros((2, 2, self._pieces.cells))  # (weights or their squares, arm, cell)
+        self._heaviest = np.zeros(2)  # the greatest weight that any row could have had in each arm
 
     def add(self, batch: Batch) -> None:
-        if self._census.assignment == "known" and len(batch.x):
-            people = 1 if batch.frequency is None else batch.frequency
-            totals, heaviest = weighed(batch.x, batch.y, batch.propensity, people, self._pieces)
-            self._totals, self._heaviest = self._totals + totals, np.maximum(self._heaviest, heaviest)
+        """Add a batch's inverse probability weights, if the propensities are known."""
+        if self._census.assignment != "known" or not len(batch.x):
+            return
+        people = 1 if batch.frequency is None else batch.frequency
+        totals, heaviest = weighed(batch.x, batch.y, batch.propensity, people, self._pieces)
+        self._totals = self._totals + totals
+        self._heaviest = np.maximum(self._heaviest, heaviest)
 
-    def gathered(self) -> Any:
-        """From every host."""
-        census, evidence = self._census, stratum_counts(self._cohort, self._census)
-        if census.assignment == "known":
-            heaviest = np.max(hosts.gather(lambda: self._heaviest), axis=0)
-            evidence = Totals.of_rows(hosts.add(self._totals), heaviest, float(census.n))
-        return evidence
+    def gathered(self) -> Totals | np.ndarray:
+        """Return the test's data from every host: the weights' totals, or else the counts."""
+        counts = stratum_counts(self._cohort, self._census)
+        if self._census.assignment != "known":
+            return counts
+        heaviest = np.max(hosts.gather(lambda: self._heaviest), axis=0)
+        return Totals.of_rows(hosts.add(self._totals), heaviest, float(self._census.n))
 
-    def test(self, evidence: Any) -> ExactTest:
+    def test(self, evidence: Totals | np.ndarray) -> ExactTest:
+        """Return the exact test, from what `gathered` returned."""
         return programs.fetched(programs.plain_test(evidence, self._pieces))
