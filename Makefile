@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 FLOORS ?= .venv-floors
 
-.PHONY: demo test floors lint bench reproduce studies
+.PHONY: demo test test-slow floors lint bench reproduce studies
 
 demo: $(VENV)/.core
 	@$(BIN)/jaxpn demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 # The lowest versions that pyproject.toml allows. They have wheels for the oldest Python that it allows.
 floors:

@@ -13,6 +13,21 @@ _CHEAP = [
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(_CHEAP))
+# The quick tier, which `make test` runs, touches every feature. `make test-slow` runs all other tests.
+_QUICK = (
+    "jaxpn/",
+    "tests/answers/test_ratio.py",
+    "tests/checks/test_study_signs.py",
+    "tests/cohort/test_time_scale.py",
+    "tests/coding/",
+    "tests/combined/",
+    "tests/files/test_file_to_answer.py",
+    "tests/files/test_formats.py",
+    "tests/files/test_frames.py",
+    "tests/influence/test_influence_one_step.py",
+    "tests/released/",
+    "tests/report/",
+)
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: (
@@ -32,11 +47,17 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")  # an idle BLAS thread spins on another worker's core
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The files that only read data go last. They are short, so no worker is left waiting for another.
+    """Mark the slow tier, and order the tests.
+
+    The files that only read data go last. They are short, so no worker is left waiting for another.
 
     Notebooks and docs go first. They share programs, and the cache keeps only the latest.
     """
+    for item in items:
+        if not item.nodeid.startswith(_QUICK):
+            item.add_marker("slow")
     order = {"tests": -1, "files": 1, "coding": 1}
     items.sort(key=lambda item: order.get(item.path.parent.name, 0))
 
