@@ -10,17 +10,21 @@ from pathlib import Path
 
 from jaxpn._errors import InputError
 
+_ICEBERG_FILE = re.compile(
+    r"(v\d+|(\d+-)?[-0-9a-f]{36})(\.gz)?\.metadata\.json(\.gz)?|snap-\d+-.*\.avro|version-hint\.text"
+)
 # The folder that holds the log, and the names of its files where the folder's name alone proves nothing.
 _LOGS = {
     "a Delta table": ("_delta_log", None),
     "a Hudi table": (".hoodie", None),
     "the output of a Spark stream": ("_spark_metadata", None),
-    "an Iceberg table": ("metadata", re.compile(r"(v\d+|\d+-[-0-9a-f]+)(\.gz)?\.metadata\.json(\.gz)?")),
+    "an Iceberg table": ("metadata", _ICEBERG_FILE),
     "a Paimon table": ("snapshot", re.compile(r"snapshot-\d+")),
 }
 # These keep their log in a database, and are known by the names that they give to files or folders.
 _PART_NAMES = {
-    "a transactional Hive table": re.compile(r"(delete_)?delta_\d{7,}_\d{7,}(_v?\d+)*"),
+    # Its numbers count writes. Those that read as dates belong to someone's own export.
+    "a transactional Hive table": re.compile(r"(delete_)?delta_(?!(19|20)\d{6}_)\d{7,}_\d{7,}(_v?\d+)*"),
     "a DuckLake table": re.compile(r"ducklake-[-0-9a-f]{36}(-delete)?\.parquet"),
 }
 
@@ -50,7 +54,7 @@ def _kind_of_log(folder: Path) -> str | None:
         log = folder / name
         if not os.path.isdir(log):
             continue
-        if pattern is None or any(pattern.fullmatch(file.name) for file in log.glob("*")):
+        if pattern is None or any(pattern.fullmatch(file.name) and file.is_file() for file in log.glob("*")):
             return kind
     return None
 

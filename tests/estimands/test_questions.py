@@ -14,6 +14,7 @@ import jaxpn
 from jaxpn import Question, influence
 
 TABLE = {"treatment": "x", "outcome": "y", "frequency": "n"}
+# The Medical Research Council's trial (1948): the chest X-ray at six months, from 1 (death) to 6.
 STREPTOMYCIN = {
     "x": [1] * 6 + [0] * 6,
     "y": [*range(1, 7)] * 2,
@@ -34,6 +35,7 @@ def graded(n):
 
 def test_the_streptomycin_trial(tmp_path):
     raised = jaxpn.estimate(STREPTOMYCIN, **TABLE, measure="raised", event=6)
+    # The lower bound is 1 - (4 / 52) / (28 / 55).
     assert (round(raised.lower, 4), raised.upper) == (0.8489, 1)
     assert raised.diagnostics["grades"]["treated"] == STREPTOMYCIN["n"][:6]
     names = ["worst", "bad", "poor", "fair", "good", "best"]

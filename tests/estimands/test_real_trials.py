@@ -16,8 +16,10 @@ from jaxpn._cohort import follow_up, source
 ARMS = {"treatment": "x", "outcome": "y"}
 TABLE = ARMS | {"frequency": "n"}
 TIMED = ARMS | {"time": "days", "horizon": 730}
+# The International Stroke Trial (Lancet 1997): dead or dependent at six months, by aspirin.
 STROKE = {"x": [1, 1, 1, 0, 0, 0], "y": [1, 0, None] * 2, "n": [6125, 3521, 69, 6000, 3639, 81]}
 CELLS = {"x": [0] * 4 + [1] * 4, "d": [0, 0, 1, 1] * 2, "y": [0, 1] * 4}
+# The Lipid Research Clinics trial, as Balke and Pearl (1997) tabulate it.
 LIPID = CELLS | {"n": [158, 14, 0, 0, 52, 12, 23, 78]}
 
 
@@ -41,6 +43,7 @@ def test_the_stroke_trial():
     dropped, weighted, worst = (
         jaxpn.estimate(STROKE, **TABLE, missing=own) for own in ("drop", "weight", "bound")
     )
+    # The bounds are 1 - p0 / p1 and (1 - p0) / p1, with the missing left out or at their worst.
     assert (round(dropped.lower, 4), round(dropped.upper, 4)) == (0.0197, 0.5946)
     assert (round(worst.lower, 4), round(worst.upper, 4), worst.n) == (0.0077, 0.6070, 19_435)
     np.testing.assert_allclose(numbers(weighted)[:4], numbers(dropped)[:4], atol=1e-9)
@@ -212,9 +215,11 @@ def test_few_at_risk_are_warned_of_and_none_refused():
 
 def test_the_lipid_and_vitamin_trials():
     lipid = jaxpn.estimate(LIPID, **TABLE, received="d")
+    # Among compliers the bound is 1 - (14 / 172 - 12 / 165) / (78 / 165).
     assert (round(lipid.lower, 6), lipid.upper) == (0.981664, 1) and not lipid.warnings
     assert lipid.diagnostics["compliance"]["compliers"] == pytest.approx(101 / 165)
     assert "only through what was received (d)" in said(lipid) and "do the opposite" in said(lipid)
+    # The vitamin A trial of Sommer and Zeger (1991), in which 1 is survival.
     vitamin = CELLS | {"n": [74, 11514, 0, 0, 34, 2385, 12, 9663]}
     deaths = jaxpn.estimate(vitamin, **TABLE, received="d", event=0, measure="preventable")
     assert (round(deaths.lower, 5), deaths.upper) == (0.72242, 1)

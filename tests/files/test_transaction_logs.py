@@ -14,6 +14,8 @@ TABLES = [  # the kind, a file of its log, and a file of its rows
     ("Spark", "_spark_metadata/0", "data/site=A/0.parquet"),
     ("Iceberg", f"metadata/00001-{UUID}.metadata.json", "data/site=A/0.parquet"),
     ("Iceberg", "metadata/v2.gz.metadata.json", "data/0.parquet"),
+    ("Iceberg", f"metadata/{UUID}.metadata.json", "data/0.parquet"),
+    ("Iceberg", f"metadata/snap-81-1-{UUID}.avro", "data/0.parquet"),
     ("Paimon", "snapshot/snapshot-1", "bucket-0/0.parquet"),
     ("Hive", None, "delta_0000001_0000001_0000/000000_0"),
     ("DuckLake", None, f"main/ducklake-{UUID}.parquet"),
@@ -45,5 +47,7 @@ def test_an_export_beside_the_table_is_read(save, tmp_path):
 def test_folders_that_only_share_a_name_with_a_log_are_read(save, tmp_path):
     save("{}", "metadata/survey.metadata.json")
     save(ROWS, "snapshot/snapshot-1.parquet")
-    save(ROWS, "delta_2020_2021/0.parquet")
-    assert jaxpn.read(tmp_path).n == 40
+    save("{}", "metadata/2024-01-15.metadata.json")
+    save(ROWS, "snapshot/snapshot-20240115/0.parquet")
+    save(ROWS, "delta_20240101_20240131/0.parquet")
+    assert jaxpn.read(tmp_path).n == 60
