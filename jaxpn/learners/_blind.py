@@ -14,17 +14,22 @@ from jaxpn.learners._padding import padded_with_copies
 
 
 def blinded(learner: Learner) -> Learner:
-    """The built-in learners are known to ignore those rows, and so may share one copy of them."""
+    """Return a learner whose fit cannot depend on the rows of weight zero, as an exact test requires.
+
+    The built-in learners are known to ignore those rows, and so may share one copy of them.
+    """
     return learner if is_shardable(learner) else _Blind(learner)
 
 
 def gave_up(models: Params) -> bool:
-    """Whether even the last of these fits failed."""
-    return any(isinstance(own, _Rates) for own in jax.tree.leaves(models)[-1:])
+    """Return whether even the last of these fits failed, and fell back on the arms' event rates."""
+    return any(isinstance(leaf, _Rates) for leaf in jax.tree.leaves(models)[-1:])
 
 
 @dataclasses.dataclass(frozen=True)
 class _Blind:
+    """A learner that is handed zeros in place of every row of weight zero."""
+
     learner: Learner
 
     @property
@@ -35,15 +40,15 @@ class _Blind:
         def blank(values: Array) -> Array:
             return jnp.where((rows.weight > 0).reshape(-1, *[1] * (values.ndim - 1)), values, 0)
 
-        seen = jax.tree.map(blank, rows)
+        blanked = jax.tree.map(blank, rows)
         if self._traceable:
-            return self.learner.fit(key, seen)
-        seen = dataclasses.replace(seen, v=padded_with_copies(self.learner, seen.v, seen.weight))
+            return self.learner.fit(key, blanked)
+        blanked = dataclasses.replace(blanked, v=padded_with_copies(self.learner, blanked.v, blanked.weight))
         try:
-            params = self.learner.fit(key, seen)
-            self.learner.predict(params, seen.v[:1])
+            params = self.learner.fit(key, blanked)
+            self.learner.predict(params, blanked.v[:1])
         except InputError:  # a classifier that took every fold may need more rows than an early stage has
-            return _Rates(Constant().fit(key, seen))
+            return _Rates(Constant().fit(key, blanked))
         return params
 
     def predict(self, params: Params, v: Array) -> Array:
@@ -54,4 +59,6 @@ class _Blind:
 
 @dataclasses.dataclass(frozen=True)
 class _Rates:
+    """Each arm's event rate, in place of a fit that failed."""
+
     rates: Any

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpn._errors import InputError
 from jaxpn._runtime.hashing import mix, seed_of
@@ -17,7 +18,7 @@ from jaxpn.learners._base import (
     BuiltIn,
     Params,
     Rows,
-    arm_rates,
+    arm_log_odds,
     arm_weights,
     check_setting,
     draw,
@@ -30,44 +31,60 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 320  # each waits for the last, and when sharded for a sum over devices
 _MOST_BATCH_ROWS = 4096
-_ORTHOGONAL_FROM_ROWS = 2**17 + 1
+_MUON_FROM_ROWS = 2**17 + 1  # Muon needs the precise gradients of large batches
+_FEWEST_NETWORK_STEPS = 300  # for a user's own module
+# Muon's quintic iteration. It brings the singular values near 1 in few steps, but not to 1 exactly.
+_NEWTON_SCHULZ_STEPS, _NEWTON_SCHULZ_COEFFICIENTS = 4, (3.4445, 4.775, 2.0315)
+
+LogOddsFunction = Callable[[Params, Float[Array, "n column"]], Float[Array, "arm n"]]
 
 
 def _train(
     key: Array,
     rows: Rows,
     params: Params,
-    log_odds: Callable[[Params, Array], Array],
+    log_odds: LogOddsFunction,
     optimizer: "optax.GradientTransformation",
     steps: int,
     batch_size: int,
 ) -> Params:
-    """Minimize the mean log loss of the (2, n) `log_odds`, each row under its own arm."""
+    """Return the parameters after minibatch descent on the mean log loss, each row under its own arm."""
     import optax
 
     seed = seed_of(key)
+    # Dividing by the expected weight of a batch, and not by its own, keeps the gradient unbiased.
     batch_weight = jnp.maximum(total(rows, rows.weight.sum()), 1e-6) * min(batch_size / length(rows), 1)
 
-    def loss(params: Params, batch: Rows) -> Array:
+    def surrogate_loss(params: Params, batch: Rows) -> Array:
+        """Return a sum that has the log loss's gradient, at the price of one sigmoid."""
         logits = log_odds(params, batch.v)
-        # This has the log loss's gradient, at the price of one sigmoid.
-        return (
-            arm_weights(batch) * (jax.lax.stop_gradient(jax.nn.sigmoid(logits)) - batch.y[None]) * logits
-        ).sum()
+        weights = arm_weights(batch)
+        residuals = jax.lax.stop_gradient(jax.nn.sigmoid(logits)) - batch.y[None]
+        return (weights * residuals * logits).sum()
 
     def step(index: Array, carry: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
         params, state = carry
-        gradient = total(rows, jax.grad(loss)(params, draw(rows, mix(seed, index), batch_size)))
-        change, state = optimizer.update(jax.tree.map(lambda g: g / batch_weight, gradient), state, params)
+        batch = draw(rows, mix(seed, index), batch_size)
+        summed = total(rows, jax.grad(surrogate_loss)(params, batch))
+        gradient = jax.tree.map(lambda leaf: leaf / batch_weight, summed)
+        change, state = optimizer.update(gradient, state, params)
         return optax.apply_updates(params, change), state
 
     return jax.lax.fori_loop(0, steps, step, (params, optimizer.init(params)))[0]
 
 
 def _schedule(rows: Rows, steps: int | None, batch_size: int | None) -> tuple[int, int]:
-    """Steps and batch size: about a hundred small steps for a small trial, a few passes over a large one."""
+    """Return the number of steps and the batch size, where the user has not set them.
+
+    A small trial gets about a hundred small steps, and a large one a few passes over its rows.
+    """
     n = length(rows)
-    default_batch = 64 if n <= 512 else 128 if n <= 4096 else 256 if n <= 2**14 else 512
+    if n <= 512:
+        default_batch = 64
+    elif n <= 4096:
+        default_batch = 128
+    else:
+        default_batch = 256 if n <= 2**14 else 512
     default_steps = int(np.interp(np.log2(n), [8, 11, 13, 17, 20], [60, 120, 300, 1000, 2000]))
     return steps or default_steps, batch_size or default_batch
 
@@ -78,30 +95,36 @@ def _check_schedule(learner: "MLP | Network") -> None:
             check_setting(learner, name, 1, whole=True)
 
 
-def _first_layer(key: Array, shape: tuple[int, int]) -> Array:
+def _first_layer(key: Array, shape: tuple[int, int]) -> Float[Array, "hidden input"]:
+    """Return initial weights that are uniform within ±1 / √inputs."""
     bits = mix(seed_of(key), jnp.arange(shape[0] * shape[1])).reshape(shape)
     return (bits.astype(jnp.float32) / 2.0**31 - 1) * shape[1] ** -0.5
 
 
-def _orthogonal(matrix: Array) -> Array:
-    """With its singular values near 1, by Jordan's Newton-Schulz steps. Optax's would be an inner loop."""
+def _orthogonalized(matrix: Array) -> Array:
+    """Return the matrix with its singular values brought near 1, by Newton-Schulz steps.
+
+    The coefficients are Muon's (Jordan and others 2024). Optax's own version would be an inner loop.
+    """
     if len(matrix) < matrix.shape[1]:
-        return _orthogonal(matrix.T).T
+        return _orthogonalized(matrix.T).T
+    linear, cubic, quintic = _NEWTON_SCHULZ_COEFFICIENTS
     matrix /= jnp.sqrt((matrix**2).sum()) + 1e-12
-    for _ in range(4):
+    for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = matrix.T @ matrix
-        matrix = 3.4445 * matrix + matrix @ (2.0315 * gram @ gram - 4.775 * gram)
+        matrix = linear * matrix + matrix @ (quintic * gram @ gram - cubic * gram)
     return matrix
 
 
-def _optimizer(orthogonal: bool, hidden: int, rate: float, steps: int) -> "optax.GradientTransformation":
+def _optimizer(with_muon: bool, hidden: int, rate: float, steps: int) -> "optax.GradientTransformation":
+    """Return Adam (Kingma and Ba 2015) with a decaying rate, or else Muon for the hidden layer."""
     import optax
 
-    if not orthogonal:
+    if not with_muon:
         return optax.flatten(optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99))
     # With gradients this precise, Muon's even steps in all directions do the work of many of Adam's.
-    even = optax.stateless_with_tree_map(lambda step, _: _orthogonal(step) * (0.3 * hidden**0.5))
-    muon = optax.chain(optax.trace(0.85, nesterov=True), even)
+    orthogonalize = optax.stateless_with_tree_map(lambda step, _: _orthogonalized(step) * (0.3 * hidden**0.5))
+    muon = optax.chain(optax.trace(0.85, nesterov=True), orthogonalize)
     by_layer = optax.partition(
         {"hidden": muon, "output": optax.scale_by_adam(0.85, 0.95)},
         {"first": "hidden", "skip": "output", "last": "output"},
@@ -138,29 +161,34 @@ class MLP(BuiltIn):
     def fit(self, key: Array, rows: Rows) -> Params:
         import optax
 
-        n, width = length(rows), 1 + rows.v.shape[1]
+        n = length(rows)
+        width = 1 + rows.v.shape[1]  # a constant comes first
         hidden = self.hidden or (16 if n <= 4096 else 32)
         steps, batch_size = _schedule(rows, self.steps, self.batch_size)
         rate = self.learning_rate or float(np.interp(np.log2(n), [11, 17, 20], [0.08, 0.02, 0.01]))
-        is_free = self.steps is None and self.batch_size is None
-        orthogonal = is_free and n >= _ORTHOGONAL_FROM_ROWS
-        if is_free and steps > _MOST_STEPS:  # fewer, larger steps
+        is_default_schedule = self.steps is None and self.batch_size is None
+        with_muon = is_default_schedule and n >= _MUON_FROM_ROWS
+        if is_default_schedule and steps > _MOST_STEPS:  # fewer, larger steps
             batch_size = min(batch_size << math.ceil(math.log2(steps / _MOST_STEPS)), _MOST_BATCH_ROWS)
-            steps, rate = _MOST_STEPS, self.learning_rate or (0.08 if orthogonal else 0.05)
+            steps = _MOST_STEPS
+            rate = self.learning_rate or (0.08 if with_muon else 0.05)
+
+        # The network starts as the intercept-only model.
         is_slope = (np.arange(width) > 0)[None].astype(np.float32)
-        intercepts = jax.scipy.special.logit(jnp.clip(arm_rates(rows, prior=0.5), 1e-6, 1 - 1e-6))
+        intercepts = arm_log_odds(rows)
         params = {
             "first": _first_layer(key, (hidden, width)),
             "skip": intercepts[:, None] * (1 - is_slope),
             "last": jnp.zeros((2, hidden), jnp.float32),
         }
-        pull = 1 / jnp.maximum(total(rows, rows.weight.sum()), 1)
+        # The penalties bear on the summed loss, and the gradient is that of the mean loss.
+        per_row = 1 / jnp.maximum(total(rows, rows.weight.sum()), 1)
         decay = {"first": self.weight_decay * is_slope, "skip": is_slope, "last": self.weight_decay}
 
         def add_decay(gradient: Params, params: Params) -> Params:
-            return jax.tree.map(lambda g, p, d: g + pull * d * p, gradient, params, decay)
+            return jax.tree.map(lambda g, p, d: g + per_row * d * p, gradient, params, decay)
 
-        optimizer = optax.chain(optax.stateless(add_decay), _optimizer(orthogonal, hidden, rate, steps))
+        optimizer = optax.chain(optax.stateless(add_decay), _optimizer(with_muon, hidden, rate, steps))
         return _train(key, rows, params, partial(self._log_odds, training=True), optimizer, steps, batch_size)
 
     @staticmethod
@@ -169,7 +197,7 @@ class MLP(BuiltIn):
 
         return SkipNetwork(training).apply({"params": params}, v)  # type: ignore[return-value]
 
-    def predict(self, params: Params, v: Array) -> Array:
+    def predict(self, params: Params, v: Float[Array, "n column"]) -> Float[Array, "n arm"]:
         return jax.nn.sigmoid(self._log_odds(params, v)).T
 
 
@@ -199,7 +227,8 @@ class Network(BuiltIn):
         if not (self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation)):
             raise InputError(f"Network(optimizer={self.optimizer!r}): give one such as optax.adam(0.01).")
 
-    def _functional(self, key: Array, v: Array) -> tuple[Params, Callable[[Params, Array], Array]]:
+    def _functional(self, key: Array, v: Array) -> tuple[Params, LogOddsFunction]:
+        """Return the module's initial parameters, and a pure function that gives both arms' log-odds."""
         if is_flax_module(self.module, "linen"):
             variables = self.module.init(key, v[:2])
             state = set(variables) - {"params"}
@@ -235,16 +264,20 @@ class Network(BuiltIn):
         import optax
 
         steps, batch_size = _schedule(rows, self.steps, self.batch_size)
-        steps = self.steps or max(steps, 300)
+        steps = self.steps or max(steps, _FEWEST_NETWORK_STEPS)
         optimizer = self.optimizer or optax.adamw(optax.cosine_decay_schedule(0.02, steps), weight_decay=0.01)
-        return _train(key, rows, *self._functional(key, rows.v), optimizer, steps, batch_size)
+        params, log_odds = self._functional(key, rows.v)
+        return _train(key, rows, params, log_odds, optimizer, steps, batch_size)
 
-    def predict(self, params: Params, v: Array) -> Array:
+    def predict(self, params: Params, v: Float[Array, "n column"]) -> Float[Array, "n arm"]:
         log_odds = self._functional(jax.random.key(0), v)[1]  # the key only seeds parameters left unused
         return jax.nn.sigmoid(log_odds(params, v)).T
 
 
 def is_flax_module(candidate: object, *kinds: str) -> bool:
-    """Of "linen" or "nnx", by default either. Flax is slow to import, so its modules are told by name."""
+    """Return whether it is a Flax module of one of the `kinds`, "linen" or "nnx", by default either.
+
+    Flax is slow to import, so its modules are recognized by the names of their base classes.
+    """
     homes = [f"flax.{kind}.module" for kind in kinds or ("linen", "nnx")]
     return any(base.__module__ in homes and base.__name__ == "Module" for base in type(candidate).__mro__)

@@ -1,4 +1,7 @@
-"""The default for observational data: logistic models on the columns and the terms that screening finds."""
+"""The default for observational data: ridge logistic models on the columns and the screened terms.
+
+Each feature has its own penalty, set by empirical Bayes from the evidence that screening gives for it.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,21 +11,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpn._runtime.hashing import seed_of
 from jaxpn.learners._base import BuiltIn, Params, Rows, arm_rates, as_treatment, thin, total
 from jaxpn.learners._linear import fit_ridge
 from jaxpn.learners._log_loss import log_odds
-from jaxpn.learners._screening import Screen, confounding, screen
+from jaxpn.learners._screening import Screen, confounding_evidence, screen
 
-_BIAS_PER_LEAN, _LEAN_BY_CHANCE = 2.0, 0.15  # set by simulation
+# The bias to allow for each unit of marginal bias, beyond what arises by chance. Both were set by simulation.
+_BIAS_MULTIPLIER, _NULL_MARGINAL_BIAS = 2.0, 0.15
 _LEAST_PENALTY = 0.5
 _MOST_PENALTY = 1000.0  # so that a large sample outweighs it
+# The medians of the two kinds of evidence where no column matters, and what each must exceed the null by.
+_CONFOUNDING_NULL_MEDIAN, _MODIFIER_NULL_MEDIAN = 1.1, 0.9
+_CONFOUNDING_HANDICAP, _MODIFIER_HANDICAP = 1, 4
+_NOISE_IN_MEDIAN = 1.2  # over its null value, the median evidence is 1 by noise alone; the rest is a margin
+_LEAST_COLUMN_SIGNAL, _LEAST_SIGNAL = 0.05, 1e-3
+_LARGEST_EXCESS = 99  # keeps the exponential finite
+_SEARCHED_CELLS, _FEWEST_SEARCHED_ROWS, _MOST_SEARCHED_ROWS = 2**21, 2**13, 2**15  # these bound the time
 
 
 class ScreenedParams(NamedTuple):
+    """The selected terms, and each arm's intercept and slopes."""
+
     screen: Screen
-    kernel: Array
+    kernel: Float[Array, "arm coefficient"]
 
 
 @dataclass(frozen=True)
@@ -37,69 +51,95 @@ class Screened(BuiltIn):
 
     def fit_screened(self, terms: Screen, key: Array, rows: Rows, *, by_arm: bool) -> ScreenedParams:
         """Return the fit on these terms, whose slopes differ between the arms if `by_arm`."""
-        return _fit(terms, rows, by_arm=by_arm)
+        rates = arm_rates(rows, prior=0.5)
+        treated_size, size = total(rows, (rows.weight @ rows.x, rows.weight.sum()))
+        # Each arm's Fisher information about the slope of a standardized feature is n p (1 - p).
+        control, treated = jnp.stack([size - treated_size, treated_size]) * rates * (1 - rates)
 
-    def predict(self, params: ScreenedParams, v: Array) -> Array:
+        treatment_effects, outcome_effects, modifier_effects = terms.design_effects
+        on_means = _penalties(
+            terms,
+            information=control + treated,
+            evidence=confounding_evidence(terms.evidence),
+            design_effects=outcome_effects if by_arm else treatment_effects,
+            null_median=_CONFOUNDING_NULL_MEDIAN,
+            handicap=_CONFOUNDING_HANDICAP,
+        )
+        on_differences = _penalties(
+            terms,
+            information=control * treated / (control + treated),
+            evidence=terms.evidence[2],
+            design_effects=modifier_effects,
+            null_median=_MODIFIER_NULL_MEDIAN,
+            handicap=_MODIFIER_HANDICAP,
+        )
+        if not by_arm:
+            on_differences = on_differences[:0]
+        return ScreenedParams(terms, fit_ridge(rows, terms.features, on_means, on_differences))
+
+    def predict(self, params: ScreenedParams, v: Float[Array, "n column"]) -> Float[Array, "n arm"]:
         return jax.nn.sigmoid(log_odds(params.kernel, params.screen.features(v))).T
 
 
 @dataclass(frozen=True)
 class Jointly:
-    """Its `fit` screens once, and returns the outcome's model, if that is wanted, and the treatment's."""
+    """A learner that screens once, for the models of both the outcome and the treatment."""
 
     learner: Any  # one that has `fit_screened`
     with_outcome: bool
 
     def fit(self, key: Array, rows: Rows) -> tuple[Params, Params]:
+        """Return the outcome's model, or None if that is not wanted, and the treatment's."""
         fit = partial(self.learner.fit_screened, screen_sample(key, rows), key)
         outcome = fit(rows, by_arm=True) if self.with_outcome else None
         return outcome, fit(as_treatment(rows), by_arm=False)
 
-    def predict(self, params: tuple[Params, Params], v: Array) -> Array:
+    def predict(self, params: tuple[Params, Params], v: Float[Array, "n column"]) -> Float[Array, "n arm"]:
+        """Return the risks from the outcome's model."""
         return self.learner.predict(params[0], v)
 
 
-def unseen_bias(params: Params) -> Any:
-    """The bias of the average effect to allow for, in standard errors, given every fold's parameters.
+def unseen_bias(params: Params) -> Float[Array, ""] | float:
+    """Return the bias of the average effect to allow for, in standard errors, given every fold's parameters.
 
-    A term that is only just found is missed or shrunk in some folds, and has fellows that none finds.
+    A term that is only just detected is missed or shrunk in some folds, and has fellows that none finds.
+    The allowance is a multiple of the soft-thresholded bias of such terms. Other learners get none.
     """
     if not isinstance(params, ScreenedParams):
         return 0.0
-    lean = params.screen.lean.mean()
-    return _BIAS_PER_LEAN * (lean - lean.clip(-_LEAN_BY_CHANCE, _LEAN_BY_CHANCE))
+    bias = params.screen.marginal_bias.mean()
+    return _BIAS_MULTIPLIER * (bias - bias.clip(-_NULL_MARGINAL_BIAS, _NULL_MARGINAL_BIAS))
 
 
 def screen_sample(key: Array, rows: Rows) -> Screen:
     """Return the terms that a search of at most 32,768 rows finds, or of fewer if they are wide."""
-    most = int(np.clip(2**21 // rows.v.shape[1], 2**13, 2**15))
+    most = int(np.clip(_SEARCHED_CELLS // rows.v.shape[1], _FEWEST_SEARCHED_ROWS, _MOST_SEARCHED_ROWS))
     return screen(thin(rows, seed_of(key), most))
 
 
-def _fit(found: Screen, rows: Rows, *, by_arm: bool) -> ScreenedParams:
-    rates, width = arm_rates(rows, prior=0.5), rows.v.shape[1]
-    treated, size = total(rows, (rows.weight @ rows.x, rows.weight.sum()))
-    control, treated = jnp.stack([size - treated, treated]) * rates * (1 - rates)
+def _penalties(
+    terms: Screen,
+    *,
+    information: Float[Array, ""],
+    evidence: Float[Array, " feature"],
+    design_effects: Float[Array, " feature"],
+    null_median: float,
+    handicap: float,
+) -> Float[Array, " feature"]:
+    """Return each feature's ridge penalty, its information over its signal-to-noise ratio s.
 
-    def penalties(
-        information: Array, evidence: Array, design_effects: Array, median: float, handicap: float
-    ) -> Array:
-        """By empirical Bayes. Signal over noise is the term's own, or else that of the median column."""
-        usual = jnp.maximum(jnp.median(evidence[:width]) / median - 1.2, 0.05)
-        # It grows smoothly, because half of a doubtful term removes three quarters of its bias.
-        own = jnp.minimum(jnp.exp(jnp.minimum(evidence - found.by_chance - handicap, 99) / 3), evidence)
-        signal = jnp.maximum(own, usual * (np.arange(len(own)) < width) + 1e-3)
-        # The log loss takes the rows for independent, so it overstates the information by the design effect.
-        least, most = _LEAST_PENALTY * design_effects, _MOST_PENALTY * design_effects
-        return jnp.clip(information * found.information / signal, least, most)
-
-    # 1.1 and 0.45 are the medians of these kinds of evidence where no column matters.
-    assert found.design_effects is not None
-    of_treatment, of_outcome, of_modifier = found.design_effects
-    of_means = of_outcome if by_arm else of_treatment
-    on_means = penalties(control + treated, confounding(found.evidence), of_means, 1.1, 1)
-    on_differences = penalties(
-        control * treated / (control + treated), found.evidence[2], of_modifier, 0.9, 4
-    )
-    kernel = fit_ridge(rows, found.features, on_means, on_differences if by_arm else on_differences[:0])
-    return ScreenedParams(found, kernel)
+    That is the precision of a normal prior with s times the sampling variance, so it shrinks the slope by
+    s / (1 + s). The ratio s rises to the feature's own z² once that passes the null maximum. A column gets
+    at least the ratio that the median column suggests.
+    """
+    width = len(evidence) - len(terms.centres)
+    median_signal = jnp.median(evidence[:width]) / null_median - _NOISE_IN_MEDIAN
+    median_signal = jnp.maximum(median_signal, _LEAST_COLUMN_SIGNAL)
+    # It grows smoothly, because half of a doubtful term removes three quarters of its bias.
+    excess = jnp.minimum(evidence - terms.null_maximum - handicap, _LARGEST_EXCESS)
+    feature_signal = jnp.minimum(jnp.exp(excess / 3), evidence)
+    is_column = np.arange(len(evidence)) < width
+    signal = jnp.maximum(feature_signal, median_signal * is_column + _LEAST_SIGNAL)
+    # The log loss takes the rows for independent, so it overstates the information by the design effect.
+    least, most = _LEAST_PENALTY * design_effects, _MOST_PENALTY * design_effects
+    return jnp.clip(information * terms.tolerance / signal, least, most)

@@ -1,4 +1,4 @@
-"""Any scikit-learn classifier, behind the learner seam. It runs on the host, one fit per fold and arm."""
+"""Any scikit-learn classifier, as a learner. It runs on the host, one fit per fold and arm."""
 
 import copy
 from collections.abc import Iterator
@@ -19,7 +19,9 @@ _REFUSALS = (ValueError, TypeError, LookupError, AttributeError, NotImplementedE
 _GLOBAL_SEED = RLock()  # NumPy has one global state for all threads
 
 
-class _Fit(NamedTuple):
+class _ArmModel(NamedTuple):
+    """A classifier that was fitted to one arm."""
+
     model: Any
     named: bool  # it takes a data frame
     config: dict[str, Any]  # scikit-learn's, which the threads that predict do not inherit
@@ -27,6 +29,8 @@ class _Fit(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScikitLearn:
+    """A learner that fits a fresh clone of the classifier to each arm."""
+
     classifier: Any
     features: tuple[str, ...] = ()
     encoded: dict[str, list[str]] = field(default_factory=dict)  # each covariate's features
@@ -37,18 +41,22 @@ class ScikitLearn:
 
     def fit(self, key: Array, rows: Rows) -> list[Any]:
         v, x, y, weight = (np.asarray(field) for field in (rows.v, rows.x, rows.y, rows.weight))
-        seed, arms = int(seed_of(key)), [(weight > 0) & (x == arm) for arm in (0, 1)]
+        seed = int(seed_of(key))
+        arms = [(weight > 0) & (x == arm) for arm in (0, 1)]
         with _numpy_seeded(seed):
             return [self._fit_arm(seed, v[arm], y[arm].astype(int), weight[arm]) for arm in arms]
 
-    def _fit_arm(self, seed: int, v: np.ndarray, y: np.ndarray, weight: np.ndarray) -> _Fit | float:
+    def _fit_arm(self, seed: int, v: np.ndarray, y: np.ndarray, weight: np.ndarray) -> _ArmModel | float:
+        """Return the fitted classifier, or a constant risk if the arm's outcomes are all alike."""
         import sklearn
 
         from jaxpn.learners import _sklearn_parts as parts
 
         if len(y) == 0 or y.min() == y.max():  # classifiers refuse a single class
             return float(y[0]) if len(y) else 0.5
-        model, config, extra = copy.deepcopy(sklearn.clone(self.classifier)), sklearn.get_config(), {}
+        model = copy.deepcopy(sklearn.clone(self.classifier))
+        config = sklearn.get_config()
+        extra = {}
         parts.seed(model, seed)
         named = parts.select_encoded(model, self.encoded)
         if np.any(weight != 1):
@@ -60,14 +68,14 @@ class ScikitLearn:
         ):
             if self.features and not named:  # only its failure on an array shows that a step needs names
                 with suppress(*_REFUSALS):
-                    return _Fit(model.fit(v, y, **extra), False, config)
+                    return _ArmModel(model.fit(v, y, **extra), False, config)
             named = bool(self.features)
-            return _Fit(model.fit(self._input(v, named), y, **extra), named, config)
+            return _ArmModel(model.fit(self._input(v, named), y, **extra), named, config)
 
     def predict(self, params: list[Any], v: Array) -> Any:
         return np.stack([self._predict_arm(fit, np.asarray(v)) for fit in params], axis=1)
 
-    def _predict_arm(self, fit: _Fit | float, v: np.ndarray) -> np.ndarray:
+    def _predict_arm(self, fit: _ArmModel | float, v: np.ndarray) -> np.ndarray:
         import sklearn
 
         if isinstance(fit, float):
@@ -88,6 +96,7 @@ class ScikitLearn:
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
+        """Turn the classifier's refusal into an `InputError` that says what it receives."""
         try:
             yield
         except _REFUSALS as error:
@@ -110,7 +119,10 @@ class ScikitLearn:
 
 @contextmanager
 def _numpy_seeded(seed: int) -> Iterator[None]:
-    """A function such as `mutual_info_classif` has no seed to set, and draws from NumPy's global state."""
+    """Seed NumPy's global state for a while, and then restore it.
+
+    A function such as `mutual_info_classif` has no seed to set, and draws from that state.
+    """
     with _GLOBAL_SEED:
         state = np.random.get_state(legacy=False)
         np.random.seed(seed)

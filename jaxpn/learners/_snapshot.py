@@ -22,11 +22,11 @@ from jaxpn._runtime.settings import Debugging, default_device
 from jaxpn.learners._base import BuiltIn, Learner, Params, Rows, is_traceable
 from jaxpn.learners._network import Network, is_flax_module
 
-_PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
+_SCALARS = (type(None), int, float, complex, str, bytes, np.generic)
 
 
 class Snapshot(BuiltIn):
-    """Holds a copy, so that a later change reaches neither a cached program nor a result.
+    """A copy of a learner, so that a later change reaches neither a cached program nor a result.
 
     With `debugging`, the learner runs on the host instead, a fold at a time, and sees concrete values.
     """
@@ -43,8 +43,8 @@ class Snapshot(BuiltIn):
         self._state = state, id(source) if by_identity else None, debugging
         self._hash, self.learners = hash(self._state), (source,)
         with suppress(Exception):  # what cannot be copied is used as it is
-            own = copy.deepcopy(source, reader.shared.copy()) if self._traceable else copy.copy(source)
-            self.learners = (own,)
+            copied = copy.deepcopy(source, reader.shared.copy()) if self._traceable else copy.copy(source)
+            self.learners = (copied,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._state == other._state
@@ -108,7 +108,8 @@ class _Reader:
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def state(self, value: Any) -> Any:
-        if isinstance(value, _PLAIN):
+        """Return a hashable description of the value: by content where it can be read, else by identity."""
+        if isinstance(value, _SCALARS):
             return type(value), repr(value)
         if isinstance(value, jax.core.Tracer | ModuleType) or type(value) is object:
             return self._identity(value)
@@ -130,8 +131,10 @@ class _Reader:
         if type(value) in (list, dict):
             return type(value), self.state(tuple(value.items() if type(value) is dict else value))
         if isinstance(value, type):
-            own = (vars(base) for base in value.__mro__ if not _is_library(base.__module__))
-            held = [item for each in own for name, item in each.items() if callable(item) or name[:2] != "__"]
+            held: list[Any] = []
+            for base in value.__mro__:
+                if not _is_library(base.__module__):
+                    held += [item for name, item in vars(base).items() if callable(item) or name[:2] != "__"]
             return self._identity(value), self._outside(held)
         if isinstance(value, FunctionType):
             names = value.__globals__
@@ -151,7 +154,10 @@ class _Reader:
         return self._identity(value)
 
     def _outside(self, values: list[Any]) -> Any:
-        """A list outside the object is more often a log than a setting, and must not cause a compilation."""
+        """Return the states of values that the object's code reads, with lists known by identity alone.
+
+        A list outside the object is more often a log than a setting, and must not cause a compilation.
+        """
         return tuple(self._identity(value) if type(value) is list else self.state(value) for value in values)
 
     def _identity(self, value: Any) -> int:
@@ -160,12 +166,15 @@ class _Reader:
 
 
 def _is_library(module: str) -> bool:
-    package, file = module.partition(".")[0], getattr(sys.modules.get(module), "__file__", None)
+    """Return whether the module is jaxpn's, the standard library's or an installed package's."""
+    package = module.partition(".")[0]
+    file = getattr(sys.modules.get(module), "__file__", None)
     return package == "jaxpn" or package in sys.stdlib_module_names or "-packages" in str(file)
 
 
 @lru_cache(maxsize=256)
 def _globals_of(code: CodeType) -> tuple[str, ...]:
-    own = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    """Return the global names that the code, or any function defined in it, reads."""
+    direct = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
     inner = (name for held in code.co_consts if isinstance(held, CodeType) for name in _globals_of(held))
-    return (*own, *inner)
+    return (*direct, *inner)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpn._runtime.settings import on_cpu
 
@@ -13,27 +14,41 @@ _ELIMINATE_UP_TO = 64  # unknowns; beyond that LAPACK repays its start-up and it
 
 
 def identity(size: int) -> Any:
-    """A small one is a constant, which needs no kernel compiled. A large one would swell the program."""
+    """Return the float32 identity matrix.
+
+    A small one is a constant, which needs no kernel compiled. A large constant would swell the program.
+    """
     return (np if size <= 256 else jnp).eye(size, dtype=np.float32)
 
 
-def solve_damped(hessian: Array, gradient: Array, damping: Array) -> Array:
-    """The solution with a slightly raised diagonal. It is NaN if the matrix is still not definite."""
+def solve_damped(
+    hessian: Float[Array, "k k"], gradient: Float[Array, " k"], damping: Array
+) -> Float[Array, " k"]:
+    """Return (H + damping × diag H)⁻¹ g, which is NaN if that matrix is not positive definite.
+
+    A tiny ridge is added too, for parameters on which the loss does not depend.
+    """
     unit = identity(len(hessian))
     diagonal = unit * hessian
     damped = hessian + damping * diagonal + unit * (1e-9 * diagonal.max() + 1e-12)
     if not on_cpu():
         return _by_cholesky(damped, gradient)
-    return (_by_elimination if len(hessian) <= _ELIMINATE_UP_TO else _by_cholesky_in_turn)(damped, gradient)
+    if len(hessian) <= _ELIMINATE_UP_TO:
+        return _by_elimination(damped, gradient)
+    return _by_cholesky_in_turn(damped, gradient)
 
 
 def _by_elimination(matrix: Array, vector: Array) -> Array:
-    """Gauss-Jordan, which needs no pivoting on a definite matrix. Under vmap all models go at once."""
+    """Return the solution by Gauss-Jordan elimination, which needs no pivoting on a definite matrix.
+
+    Under vmap all models go at once.
+    """
     index = np.arange(len(matrix), dtype=np.int32)[:, None]
 
     def clear_column(k: Array, system: Array) -> Array:
-        row, column = (_slice(system, k, axis) for axis in (0, 1))
-        pivot = _slice(row, k, 1)
+        row = _slice(system, k, axis=0)
+        column = _slice(system, k, axis=1)
+        pivot = _slice(row, k, axis=1)
         row = row / jnp.where(pivot > 0, pivot, np.nan)
         return jnp.where(index == k, row, system - column * row)
 
