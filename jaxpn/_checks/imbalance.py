@@ -1,13 +1,18 @@
-"""Confounding that the fitted models left in.
+"""A check for confounding that the fitted models left in.
 
 The estimate's bias is the product of their errors. So a term biases it only if it stays unbalanced after
-weighting and also predicts what the outcome's model missed: by z × z / √n standard errors, roughly.
+weighting and also predicts what the outcome's model missed: by z × z / √n standard errors, roughly. Each z is
+a score statistic, Σ r f / √Σ r² f², for the term f and one model's out-of-fold residual r.
+
+The axis `residual` runs over the treatment's residual, and then the outcome's in both arms, among the treated
+and among the controls. The axis `n` runs over this host's inspected rows.
 """
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpn._checks.independence import within_clusters
 from jaxpn._checks.inspected import Inspected
@@ -21,103 +26,179 @@ from jaxpn.learners._terms import COARSE_STEPS, REACH
 _FALSE_ALARM = 0.1  # by a union bound, several times what happens
 _FALSE_ALARM_OF_TRIPLES = 0.002
 _HANDICAP_OF_SUMS = 4.0  # each is the best of many shapes; false alarms are then about 1 in 100
-_TRIPLES_UP_TO_WIDTH = 32
+_TRIPLES_UP_TO_WIDTH = 32  # columns; the number of triples grows as their cube
+_JOINT_TEST_WIDTH = 200  # the most columns for the tests that invert their covariance
 _TOLERATED_BIAS = 0.25  # standard errors
-_SHORTLIST = 8
-_SHAPES = ["{}", *["a bend in {}"] * 2, *["a step in {}"] * len(COARSE_STEPS)]
-_JOINT_TEST_WIDTH = 200
+_SHORTLIST = 8  # only the likeliest few terms are worth a variance that allows for clusters
+_MOST_NAMED = 3  # terms in the answer
+# How each row of `_shapes` is described.
+_SHAPES = ["{}", "a bend in {}", "a bend in {}"] + ["a step in {}"] * len(COARSE_STEPS)
+
+
+class _Residuals(NamedTuple):
+    """The models' out-of-fold residuals."""
+
+    weighted: Float[np.ndarray, "residual n"]
+    expected_squares: Float[np.ndarray, "residual n"]  # what the models expect of `weighted`
+    unweighted: Float[np.ndarray, "2 n"]  # of the treatment, and of the outcome in both arms
+    leverage: float  # how far an error in the first model moves the estimate; 1 for the propensity
+
+
+class _Candidates(NamedTuple):
+    """The terms that are tested: each column's shapes, then the subgroups, the pairs and any triples."""
+
+    columns: Float[np.ndarray, "column n"]  # centred
+    groups: Float[np.ndarray, "group n"]  # centred indicators
+    products: list[list[int]]  # the columns of each pair, and then of each triple
+    sums: Float[np.ndarray, "2 residual term"]  # Σ r f and Σ r² f², over this host's rows
+    before_triples: int  # the number of terms that are not triples
+
+    def term(self, index: int, names: list[str], by: str) -> tuple[Float[np.ndarray, " n"], str]:
+        """Return a term's values and its description, given the names of the columns and the subgroups."""
+        column, shape = divmod(index, len(_SHAPES))
+        if column < len(names):
+            return _shapes(self.columns[column])[shape], _SHAPES[shape].format(names[column])
+        index -= len(names) * len(_SHAPES)
+        if index < len(self.groups):
+            return self.groups[index], by
+        factors = self.products[index - len(self.groups)]
+        *others, last = (names[column] for column in factors)
+        return self.columns[factors].prod(0), f"the product of {', '.join(others)} and {last}"
 
 
 def unbalanced_terms(
     rows: Inspected, census: Census, encoder: Encoder, by: str, arm: int | None = None
 ) -> str | None:
-    """The terms that still confound, in words; or those that tell an `arm`'s seen outcomes from the rest."""
-    block, names = rows.block, [quote(name) for name in encoder.columns]
-    x, risk = block.x, np.where(block.x, rows.risks[:, 1], rows.risks[:, 0])
-    error, noise = rows.seen * (block.y - risk), rows.seen * risk * (1 - risk)
-    excess, leverage = x - rows.risks[:, -1], 1.0
-    excess_noise = rows.risks[:, -1] * (1 - rows.risks[:, -1])
-    if arm is not None:  # where few are missing, an error in their chance moves little
-        excess, error = (rows.seen - 1) * (x == arm), error * (x == arm)
-        excess_noise, noise = excess**2, noise * (x == arm)
-        spread, size = hosts.add((excess @ excess, rows.seen**2 @ (x == arm)))
-        leverage = math.sqrt(max(spread, 1e-12) / max(size, 1))
-    residuals = np.stack([excess, error, error * x, error * (1 - x)]) * block.weight
-    residuals, inspected = residuals.astype(np.float32), int(hosts.add(len(x)))
-    noises = np.stack([excess_noise, noise, noise * x, noise * (1 - x)])
-    expected = _expected_squares(residuals, noises.clip(0) * block.weight)
-    clusters = None if census.cluster_keys is None else block.unit
-    centred = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
-    labels = np.full(len(x), -1) if block.group is None else block.group
-    groups = _centred(1.0 * (np.arange(len(census.groups))[:, None] == labels))
+    """Return the terms that still confound, in words, or None if there are none.
 
-    def sums(terms: np.ndarray) -> np.ndarray:
+    With an `arm`, being observed takes the place of being treated, so the terms are those that tell that
+    arm's observed outcomes from its missing ones. `by` is the name to give for the subgroups.
+    """
+    block = rows.block
+    names = [quote(name) for name in encoder.columns]
+    residuals = _residuals(rows, arm)
+    inspected = int(hosts.add(len(block.x)))
+    clusters = None if census.cluster_keys is None else block.unit
+    candidates = _candidates(rows, len(census.groups), encoder, residuals.weighted)
+
+    # A product of two z must be both significant and material. The product of two standard normals exceeds
+    # t with a probability of about exp(-t) / 4, so Bonferroni's limit for m terms at level α is log(m / α).
+    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n) / residuals.leverage
+    significant = math.log(candidates.before_triples / _FALSE_ALARM)
+    significant_triple = math.log(max(len(candidates.products), 1) / _FALSE_ALARM_OF_TRIPLES)
+    limits = np.full(candidates.sums.shape[-1], significant_triple)
+    limits[: candidates.before_triples] = significant
+    limits = np.maximum(limits, material)
+
+    likeliest = np.argsort(limits - _z_products(hosts.add(candidates.sums)))[:_SHORTLIST]
+    values, descriptions = zip(*(candidates.term(index, names, by) for index in likeliest), strict=True)
+    z_products = _robust_z_products(residuals, np.array(values), clusters)
+    margins = z_products - limits[likeliest]
+
+    if 1 < len(names) <= _JOINT_TEST_WIDTH:
+        selected = block.x if arm is None else (rows.seen > 0) * (block.x == arm)
+        responses = np.stack([selected, block.y])
+        shapes, optimism, phrases = shapes_of_sums(block, responses, residuals.unweighted, encoder)
+        # A product of two z is at most half of the squared z that the search maximized.
+        sum_limits = np.maximum(significant + _HANDICAP_OF_SUMS + optimism / 2, material)
+        sum_margins = _robust_z_products(residuals, shapes, clusters) - sum_limits
+        # A sum's bend also shows, more faintly, in each product of its columns. Adding those would not help.
+        if sum_margins.max() > max(margins.max(), 0):
+            return phrases[sum_margins.argmax()]
+
+    unbalanced = [descriptions[index] for index in np.argsort(-z_products) if margins[index] > 0]
+    if unbalanced:
+        return listing(dict.fromkeys(unbalanced), _MOST_NAMED)
+    if len(names) <= _JOINT_TEST_WIDTH and _add_up(candidates.columns, residuals, clusters, material):
+        return "many covariates at once"
+    return None
+
+
+def _residuals(rows: Inspected, arm: int | None) -> _Residuals:
+    """Return the residuals of the outcome and of the treatment, or of being observed in an `arm`."""
+    x, weight = rows.block.x, rows.block.weight
+    risk = np.where(x, rows.risks[:, 1], rows.risks[:, 0])
+    outcome = rows.seen * (rows.block.y - risk)
+    outcome_variance = rows.seen * risk * (1 - risk)
+    if arm is None:
+        propensity = rows.risks[:, -1]
+        selection = x - propensity
+        selection_variance = propensity * (1 - propensity)
+        leverage = 1.0
+    else:
+        in_arm = x == arm
+        selection = (rows.seen - 1) * in_arm  # `seen` is an inverse-probability weight, whose mean is 1
+        selection_variance = selection**2
+        outcome = outcome * in_arm
+        outcome_variance = outcome_variance * in_arm
+        # Where few are missing, an error in their probability moves little.
+        squares, size = hosts.add((selection @ selection, rows.seen**2 @ in_arm))
+        leverage = math.sqrt(max(squares, 1e-12) / max(size, 1))
+
+    def stacked(of_selection: np.ndarray, of_outcome: np.ndarray) -> np.ndarray:
+        return np.stack([of_selection, of_outcome, of_outcome * x, of_outcome * (1 - x)])
+
+    weighted = (stacked(selection, outcome) * weight).astype(np.float32)
+    variances = stacked(selection_variance, outcome_variance).clip(0) * weight
+    return _Residuals(
+        weighted=weighted,
+        expected_squares=_expected_squares(weighted, variances),
+        unweighted=np.stack([selection, outcome]),
+        leverage=leverage,
+    )
+
+
+def _candidates(
+    rows: Inspected, group_count: int, encoder: Encoder, residuals: Float[np.ndarray, "residual n"]
+) -> _Candidates:
+    """Return the terms to test, with their score sums, which take the rows for independent."""
+    block = rows.block
+    columns = _centred(np.clip(block.v, -REACH, REACH).T.astype(np.float32))
+    labels = np.full(len(block.x), -1) if block.group is None else block.group
+    groups = _centred(1.0 * (np.arange(group_count)[:, None] == labels))
+
+    def score_sums(terms: np.ndarray) -> Float[np.ndarray, "2 residual term"]:
         return np.stack([residuals @ terms.T, residuals**2 @ (terms**2).T])
 
-    def times_each_column(factors: np.ndarray) -> np.ndarray:
-        return np.array([[(factors * own) ** k @ centred.T**k for own in residuals] for k in (1, 2)])
+    def product_sums(factors: np.ndarray) -> Float[np.ndarray, "2 residual factor column"]:
+        """Return the score sums of each factor times each column, without forming those products."""
+        by_power = []
+        for power in (1, 2):
+            by_power.append([(factors * residual) ** power @ columns.T**power for residual in residuals])
+        return np.array(by_power)
 
     # The indicators of one covariate exclude each other, so their product is no new term.
     covariate = np.unique(encoder.columns, return_inverse=True)[1]
     are_paired = np.triu(covariate[:, None] != covariate)
     first, second = np.nonzero(are_paired)
-    parts = [sums(_shapes(column)) for column in centred]
-    parts += [sums(groups), times_each_column(centred)[..., first, second]]
-    products, common = np.transpose([first, second]).tolist(), sum(part.shape[-1] for part in parts)
-    if len(names) <= _TRIPLES_UP_TO_WIDTH:
+    sums = [score_sums(_shapes(column)) for column in columns]
+    sums.append(score_sums(groups))
+    sums.append(product_sums(columns)[..., first, second])
+    products = np.transpose([first, second]).tolist()
+    before_triples = sum(part.shape[-1] for part in sums)
+    if len(encoder.columns) <= _TRIPLES_UP_TO_WIDTH:
         pair, third = np.nonzero(are_paired[second])
-        parts.append(times_each_column(centred[first] * centred[second])[..., pair, third])
+        sums.append(product_sums(columns[first] * columns[second])[..., pair, third])
         products += np.transpose([first[pair], second[pair], third]).tolist()
-    naive = np.concatenate(parts, axis=-1)
-
-    def term(index: int) -> tuple[np.ndarray, str]:
-        column, shape = divmod(index, len(_SHAPES))
-        if column < len(names):
-            return _shapes(centred[column])[shape], _SHAPES[shape].format(names[column])
-        if (index := index - len(names) * len(_SHAPES)) < len(groups):
-            return groups[index], by
-        factors = products[index - len(groups)]
-        *others, last = (names[column] for column in factors)
-        return centred[factors].prod(0), f"the product of {', '.join(others)} and {last}"
-
-    # The product of two standard normals exceeds t with a chance of about exp(-t) / 4.
-    material = _TOLERATED_BIAS * inspected / math.sqrt(census.n) / leverage
-    limits = np.full(naive.shape[-1], math.log(max(len(products), 1) / _FALSE_ALARM_OF_TRIPLES))
-    limits[:common] = math.log(common / _FALSE_ALARM)
-    limits = np.maximum(limits, material)
-    # Only the likeliest few are worth a variance that allows for clusters.
-    likeliest = np.argsort(limits - _bias(hosts.add(naive)))[:_SHORTLIST]
-    values, words = zip(*map(term, likeliest), strict=True)
-    biases = _robust_bias(residuals, expected, np.array(values), clusters)
-    margins = biases - limits[likeliest]
-    if 1 < len(names) <= _JOINT_TEST_WIDTH:
-        responses = np.stack([x if arm is None else (rows.seen > 0) * (x == arm), block.y])
-        shapes, optimism, phrases = shapes_of_sums(block, responses, np.stack([excess, error]), encoder)
-        # A product of two z is at most half of the squared z that the search maximized.
-        sum_limits = np.maximum(math.log(common / _FALSE_ALARM) + _HANDICAP_OF_SUMS + optimism / 2, material)
-        sum_margins = _robust_bias(residuals, expected, shapes, clusters) - sum_limits
-        # A sum's bend also shows, more faintly, in each product of its columns. Adding those would not help.
-        if sum_margins.max() > max(margins.max(), 0):
-            return phrases[sum_margins.argmax()]
-    if found := [words[j] for j in np.argsort(-biases) if margins[j] > 0]:
-        return listing(dict.fromkeys(found), 3)
-    if len(names) <= _JOINT_TEST_WIDTH and _pull_together(centred, residuals, expected, clusters, material):
-        return "many covariates at once"
-    return None
+    return _Candidates(columns, groups, products, np.concatenate(sums, axis=-1), before_triples)
 
 
-def _centred(terms: np.ndarray) -> np.ndarray:
+def _centred(terms: Float[np.ndarray, "term n"]) -> Float[np.ndarray, "term n"]:
     return terms - terms.sum(1, keepdims=True) / max(terms.shape[1], 1)  # a host may have no rows
 
 
-def _shapes(column: np.ndarray) -> np.ndarray:
-    """A centred column, and what its bends and steps add to it."""
+def _shapes(column: Float[np.ndarray, " n"]) -> Float[np.ndarray, "shape n"]:
+    """Return a centred column, then its bends and steps with the column regressed out of them."""
     shapes = _centred(np.stack([column**2, np.abs(column), *(column > COARSE_STEPS[:, None])]))
     shapes -= np.outer(shapes @ column / max(column @ column, 1e-6), column)
-    return np.vstack([column, shapes * ((shapes**2).sum(1, keepdims=True) > 1e-6 * len(column))])
+    # Of a column with two values, every shape is a line, and only rounding error is left.
+    adds_something = (shapes**2).sum(1, keepdims=True) > 1e-6 * len(column)
+    return np.vstack([column, shapes * adds_something])
 
 
-def _expected_squares(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def _expected_squares(
+    residuals: Float[np.ndarray, "residual n"], variances: Float[np.ndarray, "residual n"]
+) -> Float[np.ndarray, "residual n"]:
     """Return the models' weighted `variances`, scaled to add up as the squared residuals do.
 
     The scale allows for weights that depend on the outcome, as in a case-control sample.
@@ -126,44 +207,49 @@ def _expected_squares(residuals: np.ndarray, variances: np.ndarray) -> np.ndarra
     return variances * (observed / np.maximum(modelled, 1e-12))[:, None]
 
 
-def _robust_bias(
-    residuals: np.ndarray, expected: np.ndarray, terms: np.ndarray, clusters: np.ndarray | None
-) -> np.ndarray:
-    """Return `_bias` for each of the (term, n) values, with variances that allow for clusters.
+def _robust_z_products(
+    residuals: _Residuals, terms: Float[np.ndarray, "term n"], clusters: Int[np.ndarray, " n"] | None
+) -> Float[np.ndarray, " term"]:
+    """Return `_z_products` for each term, with cluster-robust variances.
 
-    None is less than the `expected` squares give. In a level without events, all residuals are small and
+    No variance is less than the models expect. In a level without events, all residuals are small and
     of one sign, so their own squares would make the slightest misfit look certain.
     """
-    scores = within_clusters(residuals.T[:, :, None] * terms.T[:, None], clusters)
-    totals, observed, modelled = hosts.add((scores.sum(0), (scores**2).sum(0), expected @ (terms**2).T))
-    return _bias(np.stack([totals, np.maximum(observed, modelled)]))
+    scores = within_clusters(residuals.weighted.T[:, :, None] * terms.T[:, None], clusters)
+    modelled = residuals.expected_squares @ (terms**2).T
+    totals, observed, modelled = hosts.add((scores.sum(0), (scores**2).sum(0), modelled))
+    return _z_products(np.stack([totals, np.maximum(observed, modelled)]))
 
 
-def _bias(sums: np.ndarray) -> np.ndarray:
-    """From (total or variance, residual, term): z for the treatment times the largest z for the outcome."""
-    z = np.abs(sums[0]) / np.sqrt(np.maximum(sums[1], 1e-12))
+def _z_products(sums: Float[np.ndarray, "2 residual term"]) -> Float[np.ndarray, " term"]:
+    """Return |z| for the treatment times the largest |z| for the outcome, from scores and their variances."""
+    scores, variances = sums
+    z = np.abs(scores) / np.sqrt(np.maximum(variances, 1e-12))
     return z[0] * z[1:].max(0)
 
 
-def _pull_together(
-    columns: np.ndarray,
-    residuals: np.ndarray,
-    expected: np.ndarray,
-    clusters: np.ndarray | None,
+def _add_up(
+    columns: Float[np.ndarray, "column n"],
+    residuals: _Residuals,
+    clusters: Int[np.ndarray, " n"] | None,
     material: float,
 ) -> bool:
-    """Whether small imbalances add up, as they do when a learner shrinks every slope."""
+    """Return whether small imbalances add up, as they do when a learner shrinks every slope.
 
-    def each() -> Iterator[np.ndarray]:
-        for own in residuals[:2]:
-            scores = within_clusters((columns * own).T.astype(float), clusters)
-            yield np.vstack([scores.sum(0), scores.T @ scores])
+    The statistic is the inner product of the treatment's and the outcome's whitened score vectors. For d
+    columns and right models its standard deviation is about √d, and it must exceed three of those, plus 4.
+    """
+    local_sums = []  # for each of the two residuals, the scores and then their covariance matrix
+    for residual in residuals.weighted[:2]:
+        scores = within_clusters((columns * residual).T.astype(float), clusters)
+        local_sums.append(np.vstack([scores.sum(0), scores.T @ scores]))
+    observed, modelled = hosts.add((local_sums, residuals.expected_squares[:2] @ (columns**2).T))
 
     whitened = []
-    observed, modelled = hosts.add((list(each()), expected[:2] @ (columns**2).T))
-    for sums, least in zip(observed, modelled, strict=True):
-        shortfall = np.maximum(least - np.diag(sums[1:]), 0)  # as in `_robust_bias`
-        variances, axes = np.linalg.eigh(sums[1:] + np.diag(shortfall))
-        kept = variances > 1e-6 * variances[-1]
-        whitened.append(axes[:, kept] @ (sums[0] @ axes[:, kept] / np.sqrt(variances[kept])))
+    for sums, least_variances in zip(observed, modelled, strict=True):
+        scores, covariance = sums[0], sums[1:]
+        shortfall = np.maximum(least_variances - np.diag(covariance), 0)  # as in `_robust_z_products`
+        variances, axes = np.linalg.eigh(covariance + np.diag(shortfall))
+        kept = variances > 1e-6 * variances[-1]  # collinear columns leave some directions empty
+        whitened.append(axes[:, kept] @ (scores @ axes[:, kept] / np.sqrt(variances[kept])))
     return bool(abs(whitened[0] @ whitened[1]) > max(4 + 3 * math.sqrt(len(columns)), material))
