@@ -5,24 +5,33 @@ from typing import Any, NamedTuple
 from jaxpn._coding.status import CASE_CONTROL_REMEDY, COMPETING_REMEDY
 from jaxpn._table.spelling import flag
 
+# The options that a message may name.
 _OPTIONS = ("na", "where", "cluster", "frequency", "weights", "propensity", "treated", "strata")
 
 
 class Finding(NamedTuple):
-    gravity: str  # "note"; "warning", or "reading" for one that comes first; "doubt" withholds the verdict
-    kind: str
-    facts: dict[str, Any]
+    """One result of a check. Its `str` is the message for the user.
+
+    The gravity is "note", "warning", "reading" for a warning about how the data were read, which comes first,
+    or "doubt" for a warning that withholds the verdict.
+    """
+
+    gravity: str
+    kind: str  # the key of its message
+    facts: dict[str, Any]  # the values that fill the message's blanks
 
     def __str__(self) -> str:
-        return _WORDS[self.kind].format(**{option: flag(option) for option in _OPTIONS}, **self.facts)
+        option_names = {option: flag(option) for option in _OPTIONS}
+        return _MESSAGES[self.kind].format(**option_names, **self.facts)
 
 
 def found(gravity: str, kind: str, **facts: Any) -> Finding:
+    """Return a finding whose facts are given as keywords."""
     return Finding(gravity, kind, facts)
 
 
-_WORDS = {
-    "said": "{text}",
+_MESSAGES = {
+    "said": "{text}",  # for a message that was worded elsewhere
     "copied rows": (
         "From {copy} on, the arms and outcomes repeat those from {original} on. If one part of the data is a "
         "copy of another, its people count twice: leave it out."

@@ -1,9 +1,14 @@
-"""What is kept of the scored rows: a bounded sample for the checks and, if they are in memory, every risk."""
+"""What is kept of the scored rows: a bounded sample for the checks and, for data in memory, every risk.
 
-from typing import Any, NamedTuple
+The axis `kind` runs over the control risk, the treated risk and any fitted propensity. Where unknown outcomes
+are made up for, the scoring adds one more, the weight of the observed outcome. `side` is (lower, upper).
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpn._cohort.census import Census
 from jaxpn._cohort.cohort import Cohort
@@ -11,68 +16,83 @@ from jaxpn._cohort.parcels import head_count, rows_of
 from jaxpn._cohort.sample import Sample, spread_rows, take_rows
 from jaxpn._steps.records import Block
 
+# These bound the checks' time and memory. Wide data get fewer rows, but never too few to check.
 _MOST_ROWS = 2**15
-_MOST_CELLS = 2**22
+_MOST_CELLS = 2**22  # rows × encoded covariates
+_FEWEST_ROWS = 2**12
 
 
 class Inspected(NamedTuple):
     """This host's part of the sample. Each row is one person, and its `y` says whether they had the event."""
 
     block: Block
-    risks: np.ndarray  # (n, 2), or (n, 3) with a fitted propensity
-    rule_shares: np.ndarray  # (n, 2)
-    seen: Any  # the weight of each row's outcome, which is 0 if that is unknown
+    risks: Float[np.ndarray, "n kind"]  # out of fold: control, treated and any fitted propensity
+    rule_shares: Float[np.ndarray, "n side"]  # the share of the repeats that take the side's first piece
+    seen: Float[np.ndarray, " n"] | float  # the weight of each row's outcome, which is 0 if that is unknown
 
 
 class Inspector:
-    def __init__(self, cohort: Cohort, census: Census, sample: Sample, kinds: int) -> None:
-        most = min(_MOST_ROWS, max(_MOST_CELLS // max(sample.encoder.width, 1), 2**12))
-        self._cohort, self._parcels, self._chosen = (
-            cohort,
-            census.parcels,
-            spread_rows(census.n, most, census.seed),
-        )
-        self._row, self._person = 0, int(census.by_host[: jax.process_index()].sum())
-        self._risks = (
-            None if cohort.source.streamed else np.empty((kinds, census.rows_by_host[jax.process_index()]))
-        )
-        empty = jax.tree.map(lambda a: a[:0], sample.block._replace(frequency=None))
-        self._parts = [Inspected(empty, np.empty((0, kinds)), np.empty((0, 2)), None)]
+    """Collects that sample, and the risks, while the rows are scored in order."""
 
-    def choose(self, n: int, frequency: np.ndarray | None) -> np.ndarray:
-        """Those to inspect of the next n rows."""
-        first, self._person = self._person, self._person + head_count(n, frequency)
-        return rows_of(
-            self._chosen[slice(*self._chosen.searchsorted([first, self._person]))] - first, frequency
-        )
+    def __init__(self, cohort: Cohort, census: Census, sample: Sample, kinds: int) -> None:
+        self._cohort = cohort
+        self._parcels = census.parcels
+        host = jax.process_index()
+
+        rows_that_fit = _MOST_CELLS // max(sample.encoder.width, 1)
+        sample_size = min(_MOST_ROWS, max(rows_that_fit, _FEWEST_ROWS))
+        self._chosen_people = spread_rows(census.n, sample_size, census.seed)  # numbered across all hosts
+        self._next_person = int(census.by_host[:host].sum())
+        # An empty first part gives the arrays their types on a host that has no chosen row.
+        empty = jax.tree.map(lambda values: values[:0], sample.block._replace(frequency=None))
+        self._parts = [(empty, np.empty((0, kinds)), np.empty((0, 2)))]
+
+        self._risks = None if cohort.source.streamed else np.empty((kinds, census.rows_by_host[host]))
+        self._next_row = 0
+
+    def choose(self, n: int, frequency: Int[np.ndarray, " n"] | None) -> Int[np.ndarray, " chosen"]:
+        """Return which of the next n rows to inspect. A row recurs for each of its people who is chosen."""
+        first_person = self._next_person
+        self._next_person += head_count(n, frequency)
+        start, stop = self._chosen_people.searchsorted([first_person, self._next_person])
+        return rows_of(self._chosen_people[start:stop] - first_person, frequency)
 
     def add(
-        self, block: Block, rows: np.ndarray, v: np.ndarray, risks: np.ndarray, shares: np.ndarray
+        self,
+        block: Block,
+        rows: Int[np.ndarray, " chosen"],
+        v: Float[np.ndarray, "chosen column"],
+        risks: Float[np.ndarray, "chosen kind"],
+        shares: Float[np.ndarray, "chosen side"],
     ) -> None:
-        """The chosen rows of a block, with their covariates, risks and rules."""
-        own = take_rows(block._replace(v=None, frequency=None), rows)
-        self._parts.append(Inspected(own._replace(v=v), risks, shares, None))
+        """Keep the chosen rows of a block, with their covariates, risks and rule shares."""
+        chosen = take_rows(block._replace(v=None, frequency=None), rows)
+        self._parts.append((chosen._replace(v=v), risks, shares))
 
-    def keep(self, risks: np.ndarray) -> None:
-        """The (kind, n) risks of the next rows."""
+    def keep(self, risks: Float[np.ndarray, "kind n"]) -> None:
+        """Keep the risks of all of the next rows."""
         assert self._risks is not None
-        self._risks[:, self._row : self._row + risks.shape[1]] = risks
-        self._row += risks.shape[1]
+        start = self._next_row
+        self._next_row += risks.shape[1]
+        self._risks[:, start : self._next_row] = risks
 
     def inspected(self) -> Inspected:
-        rows = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
-        rows = rows._replace(
-            block=rows.block._replace(y=self._cohort.estimand.has_event(rows.block.y)), seen=1.0
-        )
-        return (
-            rows._replace(risks=rows.risks[:, :-1], seen=rows.risks[:, -1])
-            if self._cohort.cells.filling
-            else rows
-        )
+        """Return the sample, once every row has been scored."""
+        block, risks, rule_shares = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
+        block = block._replace(y=self._cohort.estimand.has_event(block.y))
+        if self._cohort.cells.filling:
+            return Inspected(block, risks[:, :-1], rule_shares, seen=risks[:, -1])
+        return Inspected(block, risks, rule_shares, seen=1.0)
 
-    def risks(self) -> np.ndarray | None:
-        """One row for each of the table's."""
-        if self._risks is None or not self._parcels:
-            return None if self._risks is None else self._risks.T
+    def risks(self) -> Float[np.ndarray, "n kind"] | None:
+        """Return the risks of each row in use, or None if the data were streamed.
+
+        A row with a frequency was scored in several parcels, and gets the mean of their risks.
+        """
+        if self._risks is None:
+            return None
+        if not self._parcels:
+            return self._risks.T
         copies = self._parcels.copies(next(self._cohort.batches()).frequency)
-        return (np.add.reduceat(self._risks, copies.cumsum() - copies, axis=1) / copies).T
+        first_copies = copies.cumsum() - copies
+        return (np.add.reduceat(self._risks, first_copies, axis=1) / copies).T

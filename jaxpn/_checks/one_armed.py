@@ -1,8 +1,12 @@
-"""Strata in which one arm is absent, so that the design cannot be checked or adjusted for there."""
+"""A check of positivity: levels of a discrete column at which one arm is absent.
 
-from collections.abc import Iterator
+There the design can be neither checked nor adjusted for, and the answer rests on the outcome model alone.
+"""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxpn._checks.findings import Finding, found
 from jaxpn._coding.values import labels, tally
@@ -10,58 +14,90 @@ from jaxpn._cohort.cohort import Batch, Cohort
 from jaxpn._runtime import hosts
 from jaxpn._table.spelling import Value, key, listing, quote
 
-_MOST_CATEGORIES = 1000
+_MOST_CATEGORIES = 1000  # bounds the memory; a column with more levels is not checked
 _MOST_NUMBERS = 20  # a numeric covariate with more is a measurement, which a model can smooth
-_LEAST_ROWS = 5
+_LEAST_ROWS = 5  # a smaller level often lacks an arm by chance
+_MOST_NAMED = 5  # levels in a warning
+
+_LevelCounts = dict[Value, Int[np.ndarray, " arm"]]  # the controls and the treated at each level
 
 
 class OneArmed:
-    """Rows by arm for each value of the propensity column and, if it is estimated, of each covariate."""
+    """Counts each arm at every level of the propensity column or, if that is estimated, of each covariate."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self._cohort, columns = cohort, cohort.columns
-        names = columns.covariates if cohort.request.estimates_propensity else ()
-        names = names if columns.propensity is None else (columns.propensity,)
-        self._counts: dict[str, dict[Value, np.ndarray] | None] = {name: {} for name in names}
+        self._cohort = cohort
+        names: tuple[str, ...] = ()
+        if cohort.columns.propensity is not None:
+            names = (cohort.columns.propensity,)
+        elif cohort.request.estimates_propensity:
+            names = cohort.columns.covariates
+        # A column's counts become None once it has shown too many levels.
+        self._counts: dict[str, _LevelCounts | None] = {name: {} for name in names}
 
     def add(self, batch: Batch) -> None:
+        """Add the batch's people to the counts."""
         if not len(batch.x):
             return
-        declared = {
-            self._cohort.columns.propensity,
-            *map(self._cohort.source.table.resolve, self._cohort.request.categorical),
-        }
+        cohort = self._cohort
+        declared = {cohort.columns.propensity, *map(cohort.source.table.resolve, cohort.request.categorical)}
         for name, counts in self._counts.items():
             column = batch.table.column(name)
-            most = (
-                _MOST_CATEGORIES
-                if name in declared or column.category or column.kind == "text"
-                else _MOST_NUMBERS
-            )
-            if counts is None or len(labels(batch.table.slice(0, 2 * _MOST_CATEGORIES), name)[1]) > most:
-                self._counts[name] = None
-                continue
-            codes, values = labels(batch.table, name)
-            by_arm = tally(2 * (codes + 1) + batch.x, 2 * len(values) + 2, batch.frequency).reshape(-1, 2)
-            usual = {key(value, column.exact): value for value in counts}
-            for value, rows in zip(values[: most + 1], by_arm[1:], strict=False):
-                value = usual.setdefault(key(value, column.exact), value)
-                counts[value] = counts.get(value, 0) + rows
-            self._counts[name] = counts if len(counts) <= most else None
+            if counts is not None:
+                is_categorical = name in declared or column.category or column.kind == "text"
+                most_levels = _MOST_CATEGORIES if is_categorical else _MOST_NUMBERS
+                self._counts[name] = _add_counts(counts, batch, name, most_levels)
 
     def findings(self) -> Iterator[Finding]:
+        """Yield a warning for each column and arm such that some levels lack that arm."""
         if not self._counts:
             return
-        everyone = hosts.gather(
-            lambda: [None if c is None else list(c.items()) for c in self._counts.values()]
-        )
-        for name, parts in zip(self._counts, zip(*everyone, strict=True), strict=True):
-            counts: dict[Value, np.ndarray] = {}
-            for value, rows in () if None in parts else (pair for part in parts for pair in part):
-                counts[value] = counts.get(value, 0) + rows
-            for arm, role in enumerate(("controls", "treated rows")):
-                lacking = {value: rows.sum() for value, rows in counts.items() if rows[arm] == 0}
-                if shown := [
-                    f"{quote(v)} ({rows:,} rows)" for v, rows in lacking.items() if rows >= _LEAST_ROWS
-                ]:
-                    yield found("warning", "one arm", role=role, name=quote(name), values=listing(shown, 5))
+
+        def as_pairs() -> list[list[tuple[Value, np.ndarray]] | None]:
+            return [None if counts is None else list(counts.items()) for counts in self._counts.values()]
+
+        pairs_by_column = zip(*hosts.gather(as_pairs), strict=True)
+        for name, pairs_by_host in zip(self._counts, pairs_by_column, strict=True):
+            if None not in pairs_by_host:
+                yield from _of_column(name, _sum_over_hosts(pairs_by_host))
+
+
+def _add_counts(counts: _LevelCounts, batch: Batch, name: str, most_levels: int) -> _LevelCounts | None:
+    """Return the column's counts with the batch added, or None if it has more than `most_levels`."""
+    # The first rows rule out a continuous column, without the cost of labelling all of it.
+    _, first_levels = labels(batch.table.slice(0, 2 * _MOST_CATEGORIES), name)
+    if len(first_levels) > most_levels:
+        return None
+    codes, levels = labels(batch.table, name)
+    level_and_arm = 2 * (codes + 1) + batch.x  # a missing value has the code -1
+    people = tally(level_and_arm, 2 * (len(levels) + 1), batch.frequency).reshape(-1, 2)[1:]
+
+    # Batches may spell one level in different ways. The first spelling is kept.
+    is_exact = batch.table.column(name).exact
+    spellings = {key(level, is_exact): level for level in counts}
+    for level, by_arm in zip(levels[: most_levels + 1], people, strict=False):
+        spelling = spellings.setdefault(key(level, is_exact), level)
+        counts[spelling] = counts.get(spelling, 0) + by_arm
+    return counts if len(counts) <= most_levels else None
+
+
+def _sum_over_hosts(pairs_by_host: Iterable[list[tuple[Value, np.ndarray]]]) -> _LevelCounts:
+    counts: _LevelCounts = {}
+    for pairs in pairs_by_host:
+        for level, by_arm in pairs:
+            counts[level] = counts.get(level, 0) + by_arm
+    return counts
+
+
+def _of_column(name: str, counts: _LevelCounts) -> Iterator[Finding]:
+    """Yield a warning for each arm that is absent at some of the column's levels."""
+    for arm, role in enumerate(("controls", "treated rows")):
+        lacking = [
+            f"{quote(level)} ({by_arm.sum():,} rows)"
+            for level, by_arm in counts.items()
+            if by_arm[arm] == 0 and by_arm.sum() >= _LEAST_ROWS
+        ]
+        if lacking:
+            yield found(
+                "warning", "one arm", role=role, name=quote(name), values=listing(lacking, _MOST_NAMED)
+            )

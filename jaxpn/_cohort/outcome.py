@@ -16,6 +16,8 @@ from jaxpn._estimands.question import Question, estimand_of
 
 
 class Outcome(NamedTuple):
+    """The coding of the outcome's columns, and the estimand over their values."""
+
     event: Coding
     estimand: Estimand  # over the grades alone
     words: str  # for the event; or the columns' names, if there is none
@@ -26,17 +28,20 @@ class Outcome(NamedTuple):
     doubts: Sequence[str] = ()  # warnings that withhold the verdict
 
     def cells(self, request: Request) -> Cells:
-        """Before it is known whether anyone was censored."""
-        cells = Cells(self.estimand.cells.grades, 1 + (request.received is not None))
+        """Return what can be observed of a person, before it is known whether anyone was censored."""
+        receipts = 1 if request.received is None else 2
+        cells = Cells(self.estimand.cells.grades, receipts)
         if request.time is not None and request.missing != "bound":
-            return replace(
-                cells, filling="hazards" if request.missing == "weight" and request.covariates else "curve"
-            )
-        # A proof must allow for lost outcomes, even if the sample has none.
+            if request.missing == "weight" and request.covariates:
+                return replace(cells, filling="hazards")  # augmented IPCW
+            return replace(cells, filling="curve")  # Kaplan-Meier pseudo-values
+        # A finite-sample guarantee must allow for lost outcomes, even if the sample has none.
         may_lose = self.is_ever_missing or request.time is not None or request.method == "exact"
-        if request.keeps_missing and may_lose:
-            return replace(cells, lost=True, filling="chance" if request.missing == "weight" else None)
-        return cells
+        if not (request.keeps_missing and may_lose):
+            return cells
+        if request.missing == "weight":
+            return replace(cells, lost=True, filling="chance")  # AIPW, for outcomes missing at random
+        return replace(cells, lost=True)  # worst-case bounds
 
 
 def code_outcome(
@@ -61,47 +66,54 @@ def code_outcome(
 
 def _as_status(outcome: Outcome, request: Request) -> Outcome:
     """Return the outcome with the warnings and doubts that suit the status of a time to an event."""
-    event, observed = outcome.event, outcome.event.observed
+    event = outcome.event
     doubts = list(status.of_unnamed_event(event)) if request.event is None else []
     warnings = list(event.warnings) if event.compares else []
     # A worst case over the censored covers whatever ended their follow-up.
     if request.missing != "bound" and (values := status.possible_competing_events(event)):
-        share = sum(observed.rows[value] for value in values) / sum(observed.rows.values())
-        (doubts if share > status.NEGLIGIBLE_SHARE else warnings).append(
-            status.describe_competing(event, values)
-        )
+        rows = event.observed.rows
+        share = sum(rows[value] for value in values) / sum(rows.values())
+        messages = doubts if share > status.NEGLIGIBLE_SHARE else warnings
+        messages.append(status.describe_competing(event, values))
     return outcome._replace(warnings=warnings, doubts=doubts)
 
 
 def _code_outcome(
     request: Request, counts: Mapping[str, ValueCounts], event_of: Callable[[str], Coding]
 ) -> Outcome:
-    measure, first = request.measure, next(iter(counts))
-    is_ever_missing = any(own["missing"] for own in counts.values())
+    """Return the outcome as a binary event, as the values of a user's question, or as ordered grades."""
+    measure = request.measure
+    first_column = next(iter(counts))
+    is_ever_missing = any(column_counts["missing"] for column_counts in counts.values())
     if isinstance(measure, Estimand):
-        event = event_of(first)
+        event = event_of(first_column)
         return Outcome(event, measure, event.one, event.warnings, is_ever_missing)
 
     def binary_coding(observed: Observed) -> Coding | None:
+        """Return the column's coding as an event, or None if its values are to be grades."""
         if isinstance(measure, Question) and (request.time is not None or request.event is not None):
             return event_of(observed.name)
         if request.levels is not None and observed.truth and Scale.of(observed).starts_with_yes:
             return None
         return yes_or_no(observed)
 
-    columns = [observed_values(*pair) for pair in counts.items()]
-    grades = Grades.of(columns, list(map(binary_coding, columns)), MOST_GRADES)
-    scale, listed = grades.scales[0], grades.words()
-    if isinstance(measure, Question):
-        for declared in grades.scales if request.levels else ():
-            declared.require_rising_numbers()
-        event = scale.rule or scale.beyond(1)
-        estimand = estimand_of(measure, grades.arguments(isinstance(request.outcome, tuple)), listed)
-        if scale.rule and len(columns) == 1:
-            return Outcome(event, estimand, event.one, grades.warnings(), is_ever_missing, grades)
-        words, estimand = " and ".join(counts), replace(estimand, has_risks=False)
-        return Outcome(event, estimand, words, grades.warnings(), is_ever_missing, grades, listed)
-    scale.require_order(measure.name)
-    event = scale.beyond(measure.step) if request.event is None else event_of(first)
-    estimand = measure.estimand(scale.holding(event))
-    return Outcome(event, estimand, event.one, grades.warnings(), is_ever_missing, grades, listed)
+    columns = [observed_values(name, column_counts) for name, column_counts in counts.items()]
+    grades = Grades.of(columns, [binary_coding(column) for column in columns], MOST_GRADES)
+    scale = grades.scales[0]
+    grade_names = grades.words()
+    if not isinstance(measure, Question):
+        scale.require_order(measure.name)
+        event = scale.beyond(measure.step) if request.event is None else event_of(first_column)
+        estimand = measure.estimand(scale.holding(event))
+        return Outcome(event, estimand, event.one, grades.warnings(), is_ever_missing, grades, grade_names)
+
+    if request.levels:
+        for declared_scale in grades.scales:
+            declared_scale.require_rising_numbers()
+    event = scale.rule or scale.beyond(1)
+    estimand = estimand_of(measure, grades.arguments(isinstance(request.outcome, tuple)), grade_names)
+    if scale.rule and len(columns) == 1:
+        return Outcome(event, estimand, event.one, grades.warnings(), is_ever_missing, grades)
+    estimand = replace(estimand, has_risks=False)  # with several values, there is no one event
+    column_names = " and ".join(counts)
+    return Outcome(event, estimand, column_names, grades.warnings(), is_ever_missing, grades, grade_names)

@@ -1,10 +1,10 @@
-"""One host's counts and sums, from a pass without the covariates."""
+"""One host's counts and sums, from a pass without the covariates. The census adds them over the hosts."""
 
 from collections import Counter
-from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, UInt64
 
 from jaxpn._coding.values import tally
 from jaxpn._cohort.cohort import Batch, Cohort
@@ -13,99 +13,139 @@ from jaxpn._cohort.request import MOST_FOLDS
 from jaxpn._cohort.subgroups import refuse_many
 from jaxpn._steps import prepare
 
+# Each cluster's key; its arms as bits, 1 for control and 2 for treated; and its least and greatest fold key.
+_Clusters = UInt64[np.ndarray, "4 cluster"]
+
 
 class Tally:
+    """Accumulates the totals of each arm and cell, and the labels in use. It sees every batch once."""
+
     def __init__(self, cohort: Cohort) -> None:
-        self._by, self._pieces = cohort.columns.by, cohort.estimand.pieces(varies=True)
-        shape = 2, cohort.cells.size
+        self._subgroup_columns = cohort.columns.by
+        self._pieces = cohort.estimand.pieces(varies=True)
+        self._cell_count = cohort.cells.size
+        by_arm_and_cell = 2, self._cell_count
+        # Frequencies need telling apart only up to the greatest number of parcels.
+        frequency_bins = PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0
         self._sums: dict[str, np.ndarray] = {
-            "counts": np.zeros(shape, np.int64),
-            "filled": np.zeros(2, np.int64),
-            "unknown": np.zeros(2, np.int64),
-            "non_events": np.zeros(2, np.int64),
-            "sizes": np.zeros(PER_FOLD * MOST_FOLDS + 1 if cohort.columns.frequency else 0, np.int64),
-            "mass": np.zeros(shape),
-            "norms": np.zeros(shape),  # the weights' squares might overflow
-            "standardized": np.zeros(shape),
+            "counts": np.zeros(by_arm_and_cell, np.int64),  # people
+            "filled": np.zeros(2, np.int64),  # by arm: people whose missing outcome counts as no event
+            "unknown": np.zeros(2, np.int64),  # by arm: people kept with a missing or censored outcome
+            "non_events": np.zeros(2, np.int64),  # see `Batch.non_events`
+            "sizes": np.zeros(frequency_bins, np.int64),  # the rows with each frequency
+            "mass": np.zeros(by_arm_and_cell),  # Σ w
+            "norms": np.zeros(by_arm_and_cell),  # √(Σ w²), because the squares might overflow
+            "standardized": np.zeros(by_arm_and_cell),  # see `_standardized_totals`
         }
-        self._spans = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
-        self._clusters, self._folds = [np.empty((4, 0), np.uint64)], np.empty(0, np.uint64)
-        self._dropped, self._groups = Counter[tuple[str, int]](), Counter[int]()
+        self._ranges = {"weights": [np.inf, -np.inf], "propensities": [np.inf, -np.inf]}
+        self._cluster_parts: list[_Clusters] = [np.empty((4, 0), np.uint64)]
+        self._fold_keys = np.empty(0, np.uint64)
+        self._dropped: Counter[tuple[str, int]] = Counter()
+        self._subgroup_sizes: Counter[int] = Counter()
 
     def add(self, batch: Batch) -> None:
+        """Add the batch to every total."""
         self._dropped += batch.dropped
         self._sums["non_events"] += batch.non_events
-        self._groups.update(batch.people_by_group())
-        refuse_many(self._by, len(self._groups))
-        if len(batch.x):
-            self._add_sums(batch)
-            self._add_labels(batch)
+        self._subgroup_sizes.update(batch.people_by_group())
+        refuse_many(self._subgroup_columns, len(self._subgroup_sizes))
+        if not len(batch.x):
+            return
+        self._add_counts(batch)
+        self._extend_range("weights", batch.weight)
+        self._extend_range("propensities", batch.propensity)
+        if batch.weight is not None:
+            self._add_weights(batch)
+        if batch.propensity is not None or batch.follow is not None:
+            self._sums["standardized"] += self._standardized_totals(batch)
+        if batch.fold is not None:
+            self._fold_keys = np.union1d(self._fold_keys, batch.fold)
+        if batch.cluster is not None:
+            self._add_clusters(batch)
 
     def state(self) -> dict[str, Any]:
-        counts = {"dropped": list(self._dropped.items()), "groups": list(self._groups.items())}
-        return (
-            self._sums
-            | self._spans
-            | counts
-            | {"clusters": merge_clusters(self._clusters), "folds": self._folds}
-        )
+        """Return the totals by name, as plain data that hosts can exchange."""
+        return {
+            **self._sums,
+            **self._ranges,
+            "dropped": list(self._dropped.items()),
+            "groups": list(self._subgroup_sizes.items()),
+            "clusters": merge_clusters(self._cluster_parts),
+            "folds": self._fold_keys,
+        }
 
-    def _add_sums(self, batch: Batch) -> None:
-        x, y, sums, cells = batch.x, batch.y, self._sums, self._sums["counts"].shape[1]
-        totals, people = partial(prepare.cell_totals, x, y, cells=cells), 1
+    def _cell_totals(self, batch: Batch, values: np.ndarray) -> Float[np.ndarray, "arm cell"]:
+        return prepare.cell_totals(batch.x, batch.y, values, cells=self._cell_count)
+
+    def _add_counts(self, batch: Batch) -> None:
+        """Add the unweighted numbers of people."""
+        sums = self._sums
         if batch.frequency is None:
-            place = cells * x + y
-            sums["counts"] += np.reshape(
-                [np.count_nonzero(place == own) for own in range(2 * cells)], (2, -1)
-            )
+            arm_and_cell = self._cell_count * batch.x + batch.y
+            counts = [np.count_nonzero(arm_and_cell == index) for index in range(2 * self._cell_count)]
+            sums["counts"] += np.reshape(counts, (2, -1))
         else:
-            people, most = batch.frequency, len(sums["sizes"])
-            sums["counts"] += totals(people).astype(np.int64)
-            sums["sizes"] += tally(np.minimum(people, most - 1), most)
-        for name, rows in (("filled", batch.is_filled), ("unknown", batch.is_unknown)):
-            if rows is not None:
-                sums[name] += tally(x, 2, rows * people)
-        for span, values in zip(self._spans.values(), (batch.weight, batch.propensity), strict=True):
-            if values is not None:
-                span[:] = min(span[0], values.min()), max(span[1], values.max())
-        if batch.weight is not None:
-            sums["mass"] += totals(batch.weight * people)
-            heaviest = batch.weight.max()
-            squares = totals((batch.weight / heaviest) ** 2 * people)
-            sums["norms"] = np.hypot(sums["norms"], heaviest * np.sqrt(squares))
-        if batch.propensity is not None or batch.follow is not None:
-            tilt = (
-                1.0 if batch.propensity is None else prepare.standardized(x, batch.propensity, self._pieces)
-            )
-            mass = tilt * people * (1 if batch.weight is None else batch.weight)
-            if batch.follow is None:
-                sums["standardized"] += totals(mass)
-            else:
-                sums["standardized"] += np.transpose(
-                    [np.bincount(x, mass * batch.shows(k), 2) for k in range(cells)]
-                )
+            sums["counts"] += self._cell_totals(batch, batch.frequency).astype(np.int64)
+            bins = len(sums["sizes"])
+            sums["sizes"] += tally(np.minimum(batch.frequency, bins - 1), bins)
+        for name, mask in (("filled", batch.is_filled), ("unknown", batch.is_unknown)):
+            if mask is not None:
+                sums[name] += tally(batch.x, 2, mask * _people(batch))
 
-    def _add_labels(self, batch: Batch) -> None:
-        if batch.fold is not None:
-            self._folds = np.union1d(self._folds, batch.fold)
-        if batch.cluster is not None:
-            clusters, fold = (
-                self._clusters,
-                np.zeros_like(batch.cluster) if batch.fold is None else batch.fold,
-            )
-            clusters.append(
-                merge_clusters([np.stack([batch.cluster, (1 + batch.x).astype(np.uint64), fold, fold])])
-            )
-            if sum(part.shape[1] for part in clusters) > 2 * clusters[0].shape[1]:
-                clusters[:] = [merge_clusters(clusters)]
+    def _extend_range(self, name: str, values: Float[np.ndarray, " n"] | None) -> None:
+        if values is not None:
+            least, greatest = self._ranges[name]
+            self._ranges[name] = [min(least, values.min()), max(greatest, values.max())]
+
+    def _add_weights(self, batch: Batch) -> None:
+        """Add Σ w and √(Σ w²), from which Kish's effective sample size follows."""
+        people = _people(batch)
+        self._sums["mass"] += self._cell_totals(batch, batch.weight * people)
+        heaviest = batch.weight.max()
+        scaled_squares = self._cell_totals(batch, (batch.weight / heaviest) ** 2 * people)
+        self._sums["norms"] = np.hypot(self._sums["norms"], heaviest * np.sqrt(scaled_squares))
+
+    def _standardized_totals(self, batch: Batch) -> Float[np.ndarray, "arm cell"]:
+        """Return the totals after propensity weighting to the estimand's population.
+
+        Under censoring, Kaplan-Meier pseudo-values take the place of the cells' indicators.
+        """
+        propensity_weight: Any = 1.0
+        if batch.propensity is not None:
+            propensity_weight = prepare.standardized(batch.x, batch.propensity, self._pieces)
+        mass = propensity_weight * _people(batch) * (1 if batch.weight is None else batch.weight)
+        if batch.follow is None:
+            return self._cell_totals(batch, mass)
+        by_cell = [np.bincount(batch.x, mass * batch.shows(cell), 2) for cell in range(self._cell_count)]
+        return np.transpose(by_cell)
+
+    def _add_clusters(self, batch: Batch) -> None:
+        """Add the batch's clusters."""
+        fold = np.zeros_like(batch.cluster) if batch.fold is None else batch.fold
+        arm_bits = (1 + batch.x).astype(np.uint64)
+        self._cluster_parts.append(merge_clusters([np.stack([batch.cluster, arm_bits, fold, fold])]))
+        # Merging only once the parts have doubled spares a sort of all clusters for every batch.
+        if sum(part.shape[1] for part in self._cluster_parts) > 2 * self._cluster_parts[0].shape[1]:
+            self._cluster_parts = [merge_clusters(self._cluster_parts)]
 
 
-def merge_clusters(parts: list[np.ndarray]) -> np.ndarray:
-    """One column for each cluster, of rows: its key, its arms as bits, its least and its greatest fold."""
+def _people(batch: Batch) -> np.ndarray | int:
+    """Return the number of people for whom each row stands."""
+    return 1 if batch.frequency is None else batch.frequency
+
+
+def merge_clusters(parts: list[_Clusters]) -> _Clusters:
+    """Return one column for each distinct cluster in the parts, in the order of their keys."""
     joined = np.concatenate(parts, axis=1)
     if joined.shape[1] == 0:
         return joined
-    keys, arms, least, greatest = joined[:, np.argsort(joined[0])]
+    keys, arm_bits, least_fold, greatest_fold = joined[:, np.argsort(joined[0])]
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    merges = (np.minimum, keys), (np.bitwise_or, arms), (np.minimum, least), (np.maximum, greatest)
-    return np.stack([merge.reduceat(values, starts) for merge, values in merges])
+    return np.stack(
+        [
+            keys[starts],
+            np.bitwise_or.reduceat(arm_bits, starts),
+            np.minimum.reduceat(least_fold, starts),
+            np.maximum.reduceat(greatest_fold, starts),
+        ]
+    )
