@@ -25,13 +25,19 @@ from jaxpn._table.asking import missing_codes, names_of
 from jaxpn._table.spelling import Value, as_list, flag
 from jaxpn.learners._choice import describe
 
+# Values beyond these are surely slips.
 MOST_FOLDS = 1000
+_MOST_REPEATS = 1000
+_FEWEST_TRAINING_ROWS = 100
+
 _MOST_NAMES = 12  # a longer list for strata= or by= holds each row's label
+# The options that take an array of one value for each row, besides strata= and by=.
+_ARRAY_OPTIONS = ("folds", "propensity", "cluster", "weights", "frequency", "predictions", "time", "received")
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`jaxpn.estimate` documents the fields."""
+    """The arguments of `jaxpn.estimate`, which documents them, in a checked and standard form."""
 
     treatment: str
     outcome: Any  # a tuple of several, for a question
@@ -82,16 +88,16 @@ class Request:
             "seed": check_seed(self.seed),
             "level": check_level(self.level),
         }
-        checked["confounding"] = bias = check_confounding(self.confounding, checked["measure"])
-        checked["measure"] = allowing(checked["measure"], bias)
+        checked["confounding"] = check_confounding(self.confounding, checked["measure"])
+        checked["measure"] = allowing(checked["measure"], checked["confounding"])
         if isinstance(self.outcome, list | tuple):
             checked["outcome"] = tuple(self.outcome)
         if not self.folds_given:
             checked["folds"] = check_count("folds", self.folds, 2, MOST_FOLDS)
         if self.repeats is not None:
-            checked["repeats"] = check_count("repeats", self.repeats, 1, 1000)
+            checked["repeats"] = check_count("repeats", self.repeats, 1, _MOST_REPEATS)
         if self.training_rows is not None:
-            checked["training_rows"] = check_count("training_rows", self.training_rows, 100)
+            checked["training_rows"] = check_count("training_rows", self.training_rows, _FEWEST_TRAINING_ROWS)
         if is_number(self.propensity):
             if not 0 < self.propensity < 1:
                 raise InputError(
@@ -108,13 +114,14 @@ class Request:
             and any(map(is_array, self.strata))
         ):
             raise InputError(f"{flag('strata')} holds a list inside a list. Give one flat list of columns.")
-        missing_codes(self.na)
+        missing_codes(self.na)  # refuses codes of the wrong form
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._refuse_combinations()
 
     @property
     def folds_given(self) -> bool:
+        """Return whether `folds` gives each row's fold, and not their number."""
         return isinstance(self.folds, str) or is_array(self.folds)
 
     @property
@@ -123,10 +130,12 @@ class Request:
 
     @property
     def is_observational(self) -> bool:
+        """Return whether the user allows that the exposure was not randomized."""
         return self.estimates_propensity or self.confounding is not None
 
     @property
     def keeps_missing(self) -> bool:
+        """Return whether rows stay in the analysis with their outcome unknown."""
         return self.missing in ("weight", "bound")
 
     @property
@@ -135,13 +144,13 @@ class Request:
 
     @property
     def strata_names(self) -> tuple[Any, ...]:
-        """Empty if there are no strata, or if they are an array of labels."""
+        """Return the strata's columns; none if there are no strata, or if they are an array of labels."""
         is_labels = is_array(self.strata) and len(self.strata) > _MOST_NAMES
         return () if is_labels else tuple(dict.fromkeys(names_of(self.strata)))
 
     @property
     def by_names(self) -> tuple[Any, ...]:
-        """Empty if there are no subgroups, or if they are an array of labels."""
+        """Return the subgroups' columns; none if there are no subgroups, or they are an array of labels."""
         if not is_array(self.by):
             return names_of(self.by)
         is_short = isinstance(self.by, list | tuple) and len(self.by) <= _MOST_NAMES
@@ -149,6 +158,7 @@ class Request:
         return tuple(self.by) if are_names and len(set(self.by)) == len(self.by) else ()
 
     def _refuse_combinations(self) -> None:
+        """Refuse options that contradict each other, or that lack another which they need."""
         if self.strata is not None and self.propensity is not None:
             raise InputError(
                 f"{flag('strata')} cannot be combined with {flag('propensity')}: each says how likely a "
@@ -180,26 +190,33 @@ class Request:
                 f"repeats={self.repeats} cannot be combined with your own {fixed}, which fix the split. "
                 "Leave repeats out."
             )
-        needs_more = {
-            f"measure={self.measure.name!r}": not isinstance(self.measure, Estimand),
-            f"missing={self.missing!r}": self.keeps_missing,
-            flag("received"): self.received is not None,
-        }
-        for option in (option for option, is_used in needs_more.items() if is_used and predicted):
-            raise InputError(
-                f"{flag('predictions')} gives two risks, but {option} needs other chances as well. Name "
-                "those columns as covariates instead."
-            )
-        if predicted and not self.is_auto and not self.estimates_propensity:
-            raise InputError(
-                "learner= cannot be combined with predictions=, which take its place. Leave one out."
-            )
+        if predicted:
+            self._refuse_with_predictions()
         if not isinstance(self.simultaneous, bool):
             raise InputError(f"simultaneous={self.simultaneous!r}: give True or False.")
         if self.simultaneous and self.by is None:
             raise InputError(f"{flag('simultaneous')} needs subgroups. Name their column with {flag('by')}.")
 
+    def _refuse_with_predictions(self) -> None:
+        """Refuse the options for which the user's two risks are not enough, and a learner with no use."""
+        needs_other_models = {
+            f"measure={self.measure.name!r}": not isinstance(self.measure, Estimand),
+            f"missing={self.missing!r}": self.keeps_missing,
+            flag("received"): self.received is not None,
+        }
+        for option, is_used in needs_other_models.items():
+            if is_used:
+                raise InputError(
+                    f"{flag('predictions')} gives two risks, but {option} needs other chances as well. Name "
+                    "those columns as covariates instead."
+                )
+        if not self.is_auto and not self.estimates_propensity:
+            raise InputError(
+                "learner= cannot be combined with predictions=, which take its place. Leave one out."
+            )
+
     def _refuse_outcomes(self) -> None:
+        """Refuse options that do not suit the kind of outcome: binary, graded, several, or timed."""
         if (self.time is None) != (self.horizon is None):
             raise InputError(
                 f"Give {flag('time')} and {flag('horizon')} together: the column of times to the event or to "
@@ -236,41 +253,33 @@ class Request:
             )
 
     def settings(self) -> dict[str, Any]:
-        """The arguments as JSON types. An array of one value per row is only mentioned."""
+        """Return the arguments as JSON types. An array of one value for each row is only mentioned."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in (
-            "folds",
-            "propensity",
-            "cluster",
-            "weights",
-            "frequency",
-            "predictions",
-            "time",
-            "received",
-        ):
-            if is_array(settings[name]) and not (name == "predictions" and is_name_pair(settings[name])):
+        for name in _ARRAY_OPTIONS:
+            names_two_columns = name == "predictions" and is_name_pair(settings[name])
+            if is_array(settings[name]) and not names_two_columns:
                 settings[name] = "(an array)"
         if self.strata is not None:
             settings["strata"] = self.strata_names or "(an array)"
         if is_array(self.by):
             settings["by"] = self.by_names or "(an array)"
-        return {
-            name: _plain(value)
-            for name, value in (
-                settings | {"learner": describe(self.learner), "measure": self.measure.name}
-            ).items()
-        }
+        settings["learner"] = describe(self.learner)
+        settings["measure"] = self.measure.name
+        return {name: _as_json(value) for name, value in settings.items()}
 
 
 def is_array(value: Any) -> bool:
+    """Return whether the value is a collection, as opposed to a text or a scalar."""
     return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
 
 
 def is_name_pair(value: Any) -> bool:
+    """Return whether the value is two column names."""
     return isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(v, str) for v in value)
 
 
 def _conditions(where: Any) -> dict[str, list[Any]] | None:
+    """Return the list of values or comparisons that `where=` wants of each column, or None without any."""
     if where is not None and not isinstance(where, Mapping):
         raise InputError(
             f"where= must map columns to values or comparisons, such as {{'SAFFL': 'Y', 'age': '>=18'}}, not "
@@ -280,6 +289,7 @@ def _conditions(where: Any) -> dict[str, list[Any]] | None:
 
 
 def _levels(levels: Any) -> list[Value] | dict[str, Any] | None:
+    """Return `levels=` as a list, or as a list for each column. A set is refused, since it has no order."""
     if levels is None:
         return None
     if isinstance(levels, Mapping):
@@ -292,11 +302,12 @@ def _levels(levels: Any) -> list[Value] | dict[str, Any] | None:
     return values
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    """Return the value in JSON types. Anything else, infinity and NaN included, becomes its text."""
     if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
+        return {str(name): _as_json(item) for name, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0:
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     value = value.item() if hasattr(value, "item") else value
     finite = not isinstance(value, float) or np.isfinite(value)
     return value if finite and isinstance(value, str | int | float | None) else str(value)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpn._coding.encoder import Encoder
 from jaxpn._cohort.cohort import ONE_ARMED, Cohort
@@ -28,9 +29,11 @@ def require_times(cohort: Cohort, untimed: int, timed: int) -> None:
         )
 
 
-def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, np.ndarray]) -> None:
+def require_rows(
+    cohort: Cohort, counts: Int[np.ndarray, "arm cell"], dropped: dict[str, Int[np.ndarray, " 3"]]
+) -> None:
     """Refuse rows that cannot answer the question. `dropped` counts controls, the treated and the rest."""
-    arms, estimand = (cohort.arm.zero, cohort.arm.one), cohort.estimand
+    arm_names = cohort.arm.zero, cohort.arm.one
     reasons = listing(f"{rows.sum():,} ({reason})" for reason, rows in dropped.items())
     left_out = f" Rows left out: {reasons}." if dropped else ""
     if ONE_ARMED in dropped and not counts.any():
@@ -44,27 +47,30 @@ def require_rows(cohort: Cohort, counts: np.ndarray, dropped: dict[str, np.ndarr
             f"No row has both an arm ({quote(cohort.arm.name)}) and an outcome ({quote(cohort.event.name)})."
             f"{left_out} If they stand on separate rows for each person, join them into one."
         )
-    for x, role in enumerate(("control", "treated")):
-        if not counts[x].any() and dropped.get("missing arm received", np.zeros(3))[x]:
+    for arm, role in enumerate(("control", "treated")):
+        if not counts[arm].any() and dropped.get("missing arm received", np.zeros(3))[arm]:
             raise Unanswerable(
-                f"Column {quote(cohort.columns.received)} is missing in every row with {arms[x]}. If a blank "
-                "means that they did not get the exposure, fill the blanks with the control arm's value "
-                f"({arms[0]}). It must say what each person got, in both arms."
+                f"Column {quote(cohort.columns.received)} is missing in every row with {arm_names[arm]}. If "
+                "a blank means that they did not get the exposure, fill the blanks with the control arm's "
+                f"value ({arm_names[0]}). It must say what each person got, in both arms."
             )
-        if counts[x, cohort.cells.grade < cohort.cells.grades].sum() == 0:
+        has_outcome = cohort.cells.grade < cohort.cells.grades
+        if counts[arm, has_outcome].sum() == 0:
             raise Unanswerable(
-                f"The {role} arm is empty: no row with a known outcome has {arms[x]}.{left_out} A comparison "
-                f"needs both arms. Check {flag('treated')}, {flag('control')} and the data."
+                f"The {role} arm is empty: no row with a known outcome has {arm_names[arm]}.{left_out} A "
+                f"comparison needs both arms. Check {flag('treated')}, {flag('control')} and the data."
             )
-    _require_follow_up(cohort, arms)
+    _require_follow_up(cohort, arm_names)
+
+    estimand = cohort.estimand
     if not estimand.has_cases(counts):
-        _require_event_by_horizon(cohort, arms)
-        people = estimand.people.format(treated=arms[1], control=arms[0], event=cohort.event_words)
-        only_ticked = "missing outcome" in dropped and not counts[:, 0].any()
-        blanks = ' If a blank outcome means no event, use missing="no-event".' * only_ticked
+        _require_event_by_horizon(cohort, arm_names)
+        people = estimand.people.format(treated=arm_names[1], control=arm_names[0], event=cohort.event_words)
+        records_only_events = "missing outcome" in dropped and not counts[:, 0].any()
+        advice = ' If a blank outcome means no event, use missing="no-event".' if records_only_events else ""
         raise Unanswerable(
             f"There are no {estimand.cases}: {estimand.name} is a share of {people}, and no row is one of "
-            f"them. {cohort.event.observed.extent()}{left_out}{blanks} Check {flag('treated')} and "
+            f"them. {cohort.event.observed.extent()}{left_out}{advice} Check {flag('treated')} and "
             f"{flag('event')}, or choose another measure."
         )
 
@@ -82,7 +88,8 @@ def _require_event_by_horizon(cohort: Cohort, arms: tuple[str, str]) -> None:
             first = np.nanmin(scale.read(table)[has_event], initial=first)
         return float(first)
 
-    if scale.end < (first := min(hosts.gather(first_event))) < np.inf:
+    first = min(hosts.gather(first_event))
+    if scale.end < first < np.inf:
         when = f"on {scale.unit} {first:g}" if scale.unit else f"at {scale.column} = {first:g}"
         raise Unanswerable(
             f"There are no {cohort.estimand.cases} {scale.words}: with {arms[arm]}, the first event is "
@@ -91,24 +98,28 @@ def _require_event_by_horizon(cohort: Cohort, arms: tuple[str, str]) -> None:
 
 
 def _require_follow_up(cohort: Cohort, arms: tuple[str, str]) -> None:
+    """Refuse a horizon beyond the end of an arm's Kaplan-Meier curve, where its risk is not identified."""
     if cohort.follow_up is None:
         return
-    # A few who took the other arm may all leave early. Their curve then stays level, and a warning says so.
-    ends = cohort.follow_up.open_ended.reshape(2, -1)
-    for x in (x for x in (0, 1) if not np.isnan(ends[x, x * (cohort.cells.receipts - 1)])):
-        raise Unanswerable(
-            f"Nobody with {arms[x]} was followed up to the horizon {cohort.request.horizon}: the last was "
-            f"censored at {quote(cohort.columns.time)} = {np.nanmax(ends[x]):g}, and nothing is known of "
-            f"later times. Choose an earlier {flag('horizon')}."
-        )
+    last_censorings = cohort.follow_up.open_ended.reshape(2, -1)  # (arm, treatment received)
+    for arm, arm_name in enumerate(arms):
+        # A few who took the other arm may all leave early. Their curve stays level, and a warning says so.
+        as_assigned = arm if cohort.cells.receipts == 2 else 0
+        if not np.isnan(last_censorings[arm, as_assigned]):
+            raise Unanswerable(
+                f"Nobody with {arm_name} was followed up to the horizon {cohort.request.horizon}: the last "
+                f"was censored at {quote(cohort.columns.time)} = {np.nanmax(last_censorings[arm]):g}, and "
+                f"nothing is known of later times. Choose an earlier {flag('horizon')}."
+            )
 
 
 def require_split(cohort: Cohort, census: Any, folds: int, needed: bool) -> None:
-    """That the rows can be split into these folds, if that is `needed`."""
+    """Refuse too few clusters for a variance and, if cross-fitting is `needed`, too many folds."""
     if census.fold_keys is not None and not 2 <= folds <= MOST_FOLDS:
         raise Unanswerable(f"The given folds have {folds:,} distinct labels. Give from 2 to {MOST_FOLDS:,}.")
     if census.cluster_arms is not None:
-        name, clusters = quote(cohort.columns.cluster), len(census.cluster_arms)
+        name = quote(cohort.columns.cluster)
+        clusters = len(census.cluster_arms)
         if needed and clusters < folds:
             raise Unanswerable(
                 f"{name} has {clusters} clusters, fewer than the {folds} folds, and a cluster stays whole "
@@ -129,16 +140,20 @@ def require_split(cohort: Cohort, census: Any, folds: int, needed: bool) -> None
         )
 
 
-def require_arms_in_folds(cohort: Cohort, arms: np.ndarray, method: str) -> None:
-    """Given the weight in each (repeat, fold, arm, cell)."""
-    by_arm, arm = arms.sum(-1), cohort.estimand.arm
-    if ((by_arm > 0).sum(1) < 2).any():
+def require_arms_in_folds(
+    cohort: Cohort, arms: Float[np.ndarray, "repeat fold arm cell"], method: str
+) -> None:
+    """Refuse folds, given their weights, that leave a model or a fold's Wald estimate without an arm."""
+    by_arm = arms.sum(-1)
+    folds_with_arm = (by_arm > 0).sum(1)
+    if (folds_with_arm < 2).any():
         raise Unanswerable(
             "One fold holds a whole arm, so the model for that fold would never see the arm. Spread each "
             f"arm over the folds, or change {flag('folds')}."
         )
-    is_from_data = cohort.request.estimates_propensity or cohort.columns.strata
-    if method == "wald" and is_from_data and arm is not None and not by_arm[..., arm].all():
+    arm = cohort.estimand.arm
+    propensity_is_from_data = cohort.request.estimates_propensity or cohort.columns.strata
+    if method == "wald" and propensity_is_from_data and arm is not None and not by_arm[..., arm].all():
         raise Unanswerable(
             'A fold has no row of the arm that the measure is about, so method="wald" has no estimate for '
             f'it. Lower {flag("folds")}, or use method="score".'
@@ -146,6 +161,7 @@ def require_arms_in_folds(cohort: Cohort, arms: np.ndarray, method: str) -> None
 
 
 def require_confounders(cohort: Cohort, encoder: Encoder) -> None:
+    """Refuse to estimate the propensity if the encoding lost a covariate, or left none."""
     if encoder.lost:
         raise Unanswerable(
             f"The categories of {quote(encoder.lost[0])} are all too rare to adjust for, so their "

@@ -23,10 +23,25 @@ from jaxpn._table.asking import Ask, missing_codes
 from jaxpn._table.spelling import flag, quote
 from jaxpn._table.table import Table
 
-STREAM_FROM_CELLS = 2**25  # rows x columns in use
+# These bound the memory. Cells are rows × columns in use.
+STREAM_FROM_CELLS = 2**25  # Parquet files with more are streamed
 CHUNK_CELLS = 2**24
 CHUNK_ROWS = 2**20
-_ONE_COLUMN = {
+_LEAST_CHUNK_ROWS = 1024  # however wide the data, so that the cost of each chunk stays a small part
+# The roles that a single column may have besides those of the treatment and the outcome.
+_OPTIONAL_ROLES = (
+    "propensity",
+    "weights",
+    "cluster",
+    "folds",
+    "frequency",
+    "control_risk",
+    "treated_risk",
+    "time",
+    "received",
+    "time_unit",
+)
+_SEVERAL_COLUMNS_REMEDY = {
     "cluster": "If clusters are numbered anew within each stratum or site, join the columns into one label.",
     "time": (
         "Start-stop rows and delayed entry are not supported. If everyone is followed from time 0, keep each "
@@ -57,37 +72,40 @@ class Columns(NamedTuple):
     covariates: tuple[str, ...]
 
     def names(self, covariates: bool = True) -> list[str]:
+        """Return every column in use, once."""
         names = [name for name in self if isinstance(name, str)]
-        return list(
-            dict.fromkeys(
-                [*names, *self.outcomes, *self.by, *self.strata, *self.where, *self.covariates * covariates]
-            )
-        )
+        names += [*self.outcomes, *self.by, *self.strata, *self.where]
+        if covariates:
+            names += self.covariates
+        return list(dict.fromkeys(names))
 
 
 def open_sources(data: Any, requests: Sequence[Request]) -> list["Source"]:
-    """A source for each of some requests that differ in their outcome. They share what is read."""
+    """Return a source for each of some requests that differ in their outcome. They share what is read."""
 
-    def over(opened: Table | Stream) -> list[Source]:
+    def sources_over(opened: Table | Stream) -> list[Source]:
         return [Source(opened, request, data) for request in requests]
 
-    sources = hosts.privately(lambda: over(_opened(data, requests[0])))
+    sources = hosts.privately(lambda: sources_over(_open(data, requests[0])))
     if jax.process_count() > 1:
-        _share_out(sources[0])
+        _divide_among_hosts(sources[0])
 
     def begin() -> list[Source]:
+        """Start any stream. If it gives its whole table instead, the sources read that."""
         stream = sources[0].stream
-        whole = stream and stream.begin(_use(sources, requests[0]))
-        return sources if whole is None else over(whole)
+        whole_table = stream and stream.begin(_stream_use(sources, requests[0]))
+        return sources if whole_table is None else sources_over(whole_table)
 
     return hosts.privately(begin)
 
 
-def _opened(data: Any, request: Request) -> Table | Stream:
+def _open(data: Any, request: Request) -> Table | Stream:
+    """Return the data as a table in memory or, if they are files that call for it, as a stream."""
     if isinstance(data, Stream):
         return data
     if files := parquet_files(data):
-        cells = sum(map(parquet_rows, files)) * (2 + len(request.covariates))
+        width = 2 + len(request.covariates)  # with the treatment and the outcome
+        cells = sum(map(parquet_rows, files)) * width
         if cells > STREAM_FROM_CELLS or jax.process_count() > 1:
             return ParquetStream(files, ", ".join(Path(path).name for path in np.atleast_1d(data)))
     elif isinstance(data, str | os.PathLike) and not any(map(is_array, _roles(request).values())):
@@ -95,24 +113,29 @@ def _opened(data: Any, request: Request) -> Table | Stream:
     return as_table(data)
 
 
-def _use(sources: list["Source"], request: Request) -> Use:
-    design = list(dict.fromkeys(name for own in sources for name in own.columns.names(covariates=False)))
-    covariates = [name for name in sources[0].columns.covariates if name not in design]
-    categorical = [name for name in map(sources[0].table.resolve, request.categorical) if name in covariates]
-    rows = min(CHUNK_ROWS, max(CHUNK_CELLS // len(sources[0].columns.names()), 1024))
-    narrowed = bool(sources[0].columns.where or sources[0].columns.frequency)
-    return Use(design, covariates, categorical, rows, sources[0].table.asks, narrowed)
+def _stream_use(sources: list["Source"], request: Request) -> Use:
+    """Return which columns a stream is to read, how, and in chunks of how many rows."""
+    first = sources[0]
+    design = list(
+        dict.fromkeys(name for source in sources for name in source.columns.names(covariates=False))
+    )
+    covariates = [name for name in first.columns.covariates if name not in design]
+    categorical = [name for name in map(first.table.resolve, request.categorical) if name in covariates]
+    rows = min(CHUNK_ROWS, max(CHUNK_CELLS // len(first.columns.names()), _LEAST_CHUNK_ROWS))
+    may_skip_rows = bool(first.columns.where or first.columns.frequency)
+    return Use(design, covariates, categorical, rows, first.table.asks, may_skip_rows)
 
 
-def _share_out(source: "Source") -> None:
-    """Hosts that name the same files divide them. Any other overlap would count rows twice."""
+def _divide_among_hosts(source: "Source") -> None:
+    """Divide the files if all hosts name the same. Refuse any other overlap, which would count rows twice."""
     stream = source.stream
-    everyone = hosts.gather(stream.marks if stream else lambda: [source.checksum()])
+    marks_by_host = hosts.gather(stream.marks if stream else lambda: [source.checksum()])
     can_divide = all(hosts.gather(lambda: isinstance(stream, ParquetStream)))
-    if stream and can_divide and all(own == everyone[0] for own in everyone):
-        edges = np.linspace(0, len(stream.paths), len(everyone) + 1).round().astype(int)
-        stream.paths = stream.paths[edges[jax.process_index()] : edges[jax.process_index() + 1]]
-    elif sum(len(set(own)) for own in everyone) > len(set().union(*everyone)):
+    if stream and can_divide and all(marks == marks_by_host[0] for marks in marks_by_host):
+        host = jax.process_index()
+        edges = np.linspace(0, len(stream.paths), len(marks_by_host) + 1).round().astype(int)
+        stream.paths = stream.paths[edges[host] : edges[host + 1]]
+    elif sum(len(set(marks)) for marks in marks_by_host) > len(set().union(*marks_by_host)):
         raise InputError(
             "Two processes were given the same data, whose rows would count twice. Give each process its "
             "own files, or give all of them the same list of Parquet files to divide."
@@ -120,6 +143,8 @@ def _share_out(source: "Source") -> None:
 
 
 class Source:
+    """The data, and the role of each column in use. For a stream, `table` is only its header."""
+
     def __init__(self, opened: Table | Stream, request: Request, data: Any) -> None:
         self.stream = opened if isinstance(opened, Stream) else None
         self.streamed = self.stream is not None
@@ -132,7 +157,9 @@ class Source:
         roles = _roles(request)
         for role, value in roles.items():
             _refuse_several_columns(role, value, self.table)
-        if arrays := {f"({role})": value for role, value in roles.items() if is_array(value)}:
+        # An array becomes a column that is named after its role, in brackets.
+        arrays = {f"({role})": value for role, value in roles.items() if is_array(value)}
+        if arrays:
             if self.streamed:
                 raise InputError(
                     f"These files are streamed, so {', '.join(arrays)} cannot be an array. Store the values "
@@ -141,23 +168,7 @@ class Source:
             self.table = self.table.beside(as_table(_with_length(arrays, self.table.n)))
             self.doubts += _out_of_order(data, request)
             roles = {role: f"({role})" if is_array(value) else value for role, value in roles.items()}
-        resolve, strata, by = self.table.resolve, roles.pop("strata"), roles.pop("by")
-        outcomes = tuple(
-            map(resolve, request.outcome if isinstance(request.outcome, tuple) else [request.outcome])
-        )
-        named = {role: None if name is None else resolve(name) for role, name in roles.items()}
-        treatment = resolve(request.treatment)
-        self.columns = Columns(
-            treatment=treatment,
-            time_unit=_unit_column(self.table, named["time"], taken={treatment, *outcomes, *named.values()}),
-            outcome=outcomes[0],
-            outcomes=outcomes,
-            by=tuple(dict.fromkeys(map(resolve, request.by_names or [by] * (by is not None)))),
-            where=tuple(map(resolve, request.where or ())),
-            strata=tuple(map(resolve, request.strata_names or [strata] * (strata is not None))),
-            covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
-            **named,
-        )
+        self.columns = _resolve_columns(self.table, request, roles)
         _refuse_double_roles(self.columns)
         if not self.streamed and self.table.n == 0:
             raise InputError("The data has no rows. Check the file or the frame.")
@@ -167,27 +178,30 @@ class Source:
         self.table = self.table.asking([(name, ask)])
 
     def may_be_text(self, name: str) -> bool:
-        """False spares a pass over streamed files that store the column as numbers."""
+        """Return False if streamed files store the column as numbers, which spares a pass over them."""
         return not self.streamed or self.table.column(name).from_text
 
     def chunks(self, names: Iterable[str]) -> Iterator[Table]:
+        """Return one pass over the named columns. A table in memory is one chunk, with all columns."""
         return map(self.asked, self.stream.chunks(list(names))) if self.stream else iter([self.table])
 
     def asked(self, chunk: Table) -> Table:
-        """A chunk of the stream, to be read as this source's columns are."""
+        """Return a chunk of the stream, to be read as this source's columns are."""
         return chunk.asking(self.table.asks.items())
 
-    def _identify(self) -> dict[str, Any]:
-        stated = self.stream.identity() if self.stream else self.table.source
-        options = {"options": {"na": self._na} | stated.get("options", {})} if self._na else {}
+    def _identify_on_this_host(self) -> dict[str, Any]:
+        """Return what this host read, with a checksum and any options that changed the reading."""
+        origin = self.stream.identity() if self.stream else self.table.source
+        options = {"options": {"na": self._na} | origin.get("options", {})} if self._na else {}
         if self.stream:
-            return stated | options
-        if self.table.source:
-            described = {name: value for name, value in self.table.source.items() if name != "sha256"}
-            return described | options | {"checksum": "sha256:" + self.table.source["sha256"]}
+            return origin | options
+        if origin:
+            description = {name: value for name, value in origin.items() if name != "sha256"}
+            return description | options | {"checksum": "sha256:" + origin["sha256"]}
         return {"checksum": self.checksum()}
 
     def checksum(self) -> str:
+        """Return a checksum of the columns in use."""
         names = self.columns.names()
         try:
             return self.table.checksum(names)
@@ -195,22 +209,58 @@ class Source:
             return self.table.declaring(as_written=names).checksum(names)
 
     def identify(self) -> dict[str, Any]:
-        """What was read, with a checksum; with several hosts, a checksum of theirs. It is worked out once."""
-        everyone = self._identities = self._identities or hosts.gather(self._identify)
-        joined = "xxh3:" + xxhash.xxh3_128("".join(own["checksum"] for own in everyone).encode()).hexdigest()
-        return everyone[0] if len(everyone) == 1 else {"processes": everyone, "checksum": joined}
+        """Return what was read, with a checksum; with several hosts, a checksum of theirs. It is cached."""
+        if not self._identities:
+            self._identities = hosts.gather(self._identify_on_this_host)
+        if len(self._identities) == 1:
+            return self._identities[0]
+        checksums = "".join(identity["checksum"] for identity in self._identities)
+        joint_checksum = "xxh3:" + xxhash.xxh3_128(checksums.encode()).hexdigest()
+        return {"processes": self._identities, "checksum": joint_checksum}
+
+
+def _resolve_columns(table: Table, request: Request, roles: dict[str, Any]) -> Columns:
+    """Return the table's own spelling of each column. `roles` has the optional ones, by name or None."""
+    resolve = table.resolve
+
+    def resolve_several(names: tuple[Any, ...], role: str) -> tuple[str, ...]:
+        """Return the named columns, or else the one that was made from an array of labels."""
+        if not names and roles[role] is not None:
+            names = (roles[role],)
+        return tuple(map(resolve, names))
+
+    outcome_names = request.outcome if isinstance(request.outcome, tuple) else (request.outcome,)
+    outcomes = tuple(map(resolve, outcome_names))
+    single_columns = {
+        role: None if name is None else resolve(name)
+        for role, name in roles.items()
+        if role not in ("strata", "by")
+    }
+    treatment = resolve(request.treatment)
+    taken = {treatment, *outcomes, *single_columns.values()}
+    return Columns(
+        treatment=treatment,
+        time_unit=_unit_column(table, single_columns["time"], taken),
+        outcome=outcomes[0],
+        outcomes=outcomes,
+        by=tuple(dict.fromkeys(resolve_several(request.by_names, "by"))),
+        where=tuple(map(resolve, request.where or ())),
+        strata=resolve_several(request.strata_names, "strata"),
+        covariates=tuple(dict.fromkeys(map(resolve, request.covariates))),
+        **single_columns,
+    )
 
 
 def _roles(request: Request) -> dict[str, Any]:
-    """For each optional role: a column's name, an array, or None."""
+    """Return, for each optional role, a column's name, an array, or None."""
     control_risk = treated_risk = None
     if is_name_pair(request.predictions):
         control_risk, treated_risk = request.predictions
     elif request.predictions is not None:
         control_risk, treated_risk = _risk_columns(request.predictions)
-    stated = not (request.estimates_propensity or isinstance(request.propensity, float))
+    varies_by_row = not (request.estimates_propensity or isinstance(request.propensity, float))
     return {
-        "propensity": request.propensity if stated else None,
+        "propensity": request.propensity if varies_by_row else None,
         "weights": request.weights,
         "cluster": request.cluster,
         "folds": request.folds if request.folds_given else None,
@@ -234,14 +284,18 @@ def _unit_column(table: Table, time: str | None, taken: set[str | None]) -> str 
 
 
 def _refuse_several_columns(role: str, value: Any, table: Table) -> None:
+    """Refuse a list of column names for a role that takes one, lest it be read as an array of values."""
     are_names = isinstance(value, list | tuple) and 0 < len(value) != table.n
     if not (are_names and all(isinstance(name, str) and table.has(name) for name in value)):
         return
-    remedy = _ONE_COLUMN.get(role, "Name one.") if len(value) > 1 else "Give its name without a list."
+    remedy = (
+        _SEVERAL_COLUMNS_REMEDY.get(role, "Name one.") if len(value) > 1 else "Give its name without a list."
+    )
     raise InputError(f"{flag(role)} takes one column, not {list(value)!r}. {remedy}")
 
 
 def _risk_columns(predictions: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the control risks and the treated risks, from an array of shape (n, 2) or (2, n)."""
     try:
         risks = np.asarray(predictions, np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -256,6 +310,7 @@ def _risk_columns(predictions: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_length(arrays: dict[str, Any], n: int) -> dict[str, Any]:
+    """Return the arrays, after checking that each has a value for every one of the n rows."""
     for name, values in arrays.items():
         if len(values) != n:
             role = "predictions" if name.endswith("risk)") else name.strip("()")
@@ -267,18 +322,19 @@ def _with_length(arrays: dict[str, Any], n: int) -> dict[str, Any]:
 
 
 def _refuse_double_roles(columns: Columns) -> None:
+    """Refuse a treatment, outcome, time or treatment received whose column also has another role."""
     if columns.treatment in columns.outcomes:
         raise InputError(
             f"{quote(columns.treatment)} is both the treatment and the outcome. Name two columns."
         )
     if len(set(columns.outcomes)) < len(columns.outcomes):
         raise InputError(f"outcome={list(columns.outcomes)!r} names a column twice. Name each once.")
-    uses: dict[str, Any] = {
-        use: (own,) for use, own in zip(Columns._fields[2:-5], columns[2:-5], strict=True)
-    }
-    uses = {"a covariate": columns.covariates, "strata": columns.strata, "by": columns.by} | uses
-    roles = [("treatment", columns.treatment), *(("outcome", name) for name in columns.outcomes)]
-    for role, name in (*roles, ("time", columns.time), ("received", columns.received)):
+    uses: dict[str, Any] = {"a covariate": columns.covariates, "strata": columns.strata, "by": columns.by}
+    uses |= {role: (getattr(columns, role),) for role in _OPTIONAL_ROLES}
+    roles: list[tuple[str, str | None]] = [("treatment", columns.treatment)]
+    roles += [("outcome", name) for name in columns.outcomes]
+    roles += [("time", columns.time), ("received", columns.received)]
+    for role, name in roles:
         for use, names in uses.items():
             is_fine = use == role or (role, use) == ("treatment", "received")  # everyone complied
             if name is not None and name in names and not is_fine:
@@ -287,7 +343,10 @@ def _refuse_double_roles(columns: Columns) -> None:
 
 
 def _out_of_order(data: Any, request: Request) -> Iterator[str]:
-    """pandas would match a Series to its frame by index. Here rows go by position."""
+    """Yield a doubt for each Series whose index is the data's in another order.
+
+    pandas would match a Series to its frame by index, but here rows go by position.
+    """
     frames = data.values() if isinstance(data, Mapping) else [data]
     index = next((frame.index for frame in frames if hasattr(frame, "iloc")), None)
     for option, values in vars(request).items():
