@@ -130,7 +130,7 @@ class Inspection:
         return patterns.column_of_counts(whole_columns, columns.outcome, candidates)
 
 
-def _possible_identifiers(names: list[str], unused: list[str]) -> list[str]:
+def _possible_identifiers(names: tuple[str, ...], unused: list[str]) -> list[str]:
     """Return the unused columns that may identify people, going by their names or their places."""
     by_name = [name for name in unused if patterns.may_identify(name)]
     by_place = [name for name in names[:_LEADING_COLUMNS] if name in unused]

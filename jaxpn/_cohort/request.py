@@ -88,8 +88,9 @@ class Request:
             "seed": check_seed(self.seed),
             "level": check_level(self.level),
         }
-        checked["confounding"] = check_confounding(self.confounding, checked["measure"])
-        checked["measure"] = allowing(checked["measure"], checked["confounding"])
+        confounding = check_confounding(self.confounding, checked["measure"])
+        checked["confounding"] = confounding
+        checked["measure"] = allowing(checked["measure"], confounding)
         if isinstance(self.outcome, list | tuple):
             checked["outcome"] = tuple(self.outcome)
         if not self.folds_given:

@@ -1,9 +1,10 @@
 """People counted and numbered by stratum and arm, as the exact method's sequential split needs them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxpn._cohort.census import Census, Numbering
 from jaxpn._cohort.cohort import Batch, Cohort
@@ -12,8 +13,8 @@ from jaxpn._steps.rounds import Deal
 from jaxpn._table.table import Table
 
 
-def stratum_counts(cohort: Cohort, census: Census) -> Float[np.ndarray, "stratum arm cell"]:
-    """Return the people in each stratum that has both arms. Without strata, everyone forms one."""
+def stratum_counts(cohort: Cohort, census: Census) -> Any:
+    """Return the (stratum, arm, cell) people of the two-armed strata. Without strata, everyone forms one."""
     allocation = cohort.allocation
     if allocation is None:
         return census.counts[None].astype(float)
