@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpn._checks.counts_of_extremes import counts_of_extremes
 from jaxpn._checks.independence import within_clusters
 from jaxpn._checks.inspected import Inspected
 from jaxpn._checks.sums_of_columns import shapes_of_sums
@@ -25,6 +26,7 @@ from jaxpn.learners._terms import COARSE_STEPS, REACH
 
 _FALSE_ALARM = 0.1  # by a union bound, several times what happens
 _FALSE_ALARM_OF_TRIPLES = 0.002
+_FALSE_ALARM_OF_COUNTS = 0.01
 _HANDICAP_OF_SUMS = 4.0  # each is the best of many shapes; false alarms are then about 1 in 100
 _TRIPLES_UP_TO_WIDTH = 32  # columns; the number of triples grows as their cube
 _JOINT_TEST_WIDTH = 200  # the most columns for the tests that invert their covariance
@@ -105,6 +107,13 @@ def unbalanced_terms(
         # A sum's bend also shows, more faintly, in each product of its columns. Adding those would not help.
         if sum_margins.max() > max(margins.max(), 0):
             return phrases[sum_margins.argmax()]
+
+    counts, count_phrases = counts_of_extremes(block.v)
+    if count_phrases:
+        count_limit = max(math.log(len(counts) / _FALSE_ALARM_OF_COUNTS), material)
+        count_margins = _robust_z_products(residuals, counts, clusters) - count_limit
+        if count_margins.max() > max(margins.max(), 0):
+            return count_phrases[count_margins.argmax()]
 
     unbalanced = [descriptions[index] for index in np.argsort(-z_products) if margins[index] > 0]
     if unbalanced:

@@ -64,7 +64,7 @@ def test_score_is_the_pooled_ratio_with_the_variance_at_the_hypothesis(seed):
     ],
 )
 def test_the_licorice_trial_gives_the_published_figures(outcome, counts, expected):
-    """They are L_PT and CI1 in Table 2 of Zhang, Wang and Miao (arXiv:2504.08294)."""
+    """To three decimals, they are L_PT and CI1 in Table 2 of Zhang, Wang and Miao (arXiv:2504.08294)."""
     with pytest.warns(jaxpn.AnalysisWarning, match="2 rows were dropped"):
         result = jaxpn.estimate(jaxpn.datasets.licorice(), outcome=outcome, **LICORICE)
     assert result.n == 233

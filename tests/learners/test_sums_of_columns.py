@@ -83,6 +83,22 @@ def test_the_check_gives_a_sum_in_the_covariates_own_units():
     assert abs(z(after)) < 2 and not after.warnings
 
 
+def test_the_check_names_a_count_of_abnormal_values_and_adding_it_removes_the_bias():
+    def abnormal(rng):
+        columns = rng.normal(size=(12, ROWS))
+        return columns, 2.0 * ((np.abs(columns) > 1.96).sum(0) >= 2) - 0.3
+
+    data = study(abnormal)
+    before = jaxpn.estimate(data, **OBSERVED, covariates=COVARIATES)
+    assert "having 2 or more covariates over 2 standard deviations from their means" in before.warnings[0]
+
+    data["count"] = (
+        sum(np.abs(data[name] - data[name].mean()) > 2 * data[name].std() for name in COVARIATES) >= 2
+    )
+    after = jaxpn.estimate(data, **OBSERVED, covariates=[*COVARIATES, "count"], learner="logistic")
+    assert abs(z(after)) < 2 < z(before)
+
+
 def test_indicators_of_one_covariate_make_no_product():
     rng = np.random.default_rng(0)
     site = rng.integers(6, size=ROWS)
