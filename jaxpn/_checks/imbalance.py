@@ -108,8 +108,10 @@ def unbalanced_terms(
         if sum_margins.max() > max(margins.max(), 0):
             return phrases[sum_margins.argmax()]
 
+    adds_up = len(names) <= _JOINT_TEST_WIDTH and _add_up(candidates.columns, residuals, clusters, material)
     counts, count_phrases = counts_of_extremes(block.v)
-    if count_phrases:
+    # Shrunken slopes also show in a count of high values. Adding that would hide them, and not mend them.
+    if count_phrases and not adds_up:
         count_limit = max(math.log(len(counts) / _FALSE_ALARM_OF_COUNTS), material)
         count_margins = _robust_z_products(residuals, counts, clusters) - count_limit
         if count_margins.max() > max(margins.max(), 0):
@@ -118,9 +120,7 @@ def unbalanced_terms(
     unbalanced = [descriptions[index] for index in np.argsort(-z_products) if margins[index] > 0]
     if unbalanced:
         return listing(dict.fromkeys(unbalanced), _MOST_NAMED)
-    if len(names) <= _JOINT_TEST_WIDTH and _add_up(candidates.columns, residuals, clusters, material):
-        return "many covariates at once"
-    return None
+    return "many covariates at once" if adds_up else None
 
 
 def _residuals(rows: Inspected, arm: int | None) -> _Residuals:

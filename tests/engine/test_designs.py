@@ -124,8 +124,9 @@ def test_a_subgroup_is_the_analysis_of_its_rows():
     assert list(result.groups) == ["even", "odd"] and result.n == 900
     assert "subgroup 'none' of 'g' was left out. There are no exposed cases" in said(result)
     alone, group = jaxpn.estimate(take(data, data["g"] == "odd"), **QUICK), result.groups["odd"]
-    assert group.raw == alone.raw and group.interval() == pytest.approx(alone.interval(0.975))
-    assert group.pvalue(0.3) == pytest.approx(2 * alone.pvalue(0.3))
+    # The subgroup that was left out is one of a family of three.
+    assert group.raw == alone.raw and group.interval() == pytest.approx(alone.interval(1 - 0.05 / 3))
+    assert group.pvalue(0.3) == pytest.approx(3 * alone.pvalue(0.3))
     assert result.table()["group"].to_list() == [None, "even", "odd"]
 
 

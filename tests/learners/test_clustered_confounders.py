@@ -9,7 +9,7 @@ import jaxpn
 from jaxpn import core
 from jaxpn.learners import Rows
 from jaxpn.learners._clustering import Clustering
-from jaxpn.learners._stack import Blend
+from jaxpn.learners._stack import Blend, CrossValidation
 
 COVARIATES = ["v0", "v1", "v2"]
 OBSERVED = {"treatment": "x", "outcome": "y", "cluster": "plant", "propensity": "estimate", "repeats": 1}
@@ -88,7 +88,7 @@ def test_a_stack_gives_no_weight_for_luck_on_a_few_clusters():
         risks = np.stack([np.full(12, 0.5), 0.1 + 0.8 * guess])[:, cluster].astype(np.float32)
         ones = np.ones(1200, np.float32)
         rows = Rows(ones[:, None], ones, y[cluster] * ones, ones, cluster, _cluster=cluster)
-        return Blend((None, None))._weighted((), risks, rows).weights[1]
+        return Blend((None, None))._weighted(CrossValidation((), risks, rows)).weights[1]
 
     assert np.mean([weights(seed, False) for seed in range(30)]) < 0.03
     assert weights(0, True) > 0.95
