@@ -100,7 +100,7 @@ def test_a_unit_in_a_name_is_not_converted_but_the_advice_is_right():
     assert jaxpn.estimate(rows(os_days=DAYS), **options, horizon="14 days").lower == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("horizon", [10**400, [10, [20, 30]], "2 m", np.timedelta64("NaT"), [], "1,095"])
+@pytest.mark.parametrize("horizon", [10**400, [10, [20, 30]], "2 m", np.timedelta64("NaT", "D"), [], "1,095"])
 def test_a_horizon_that_is_no_time_is_refused(horizon):
     with pytest.raises(jaxpn.InputError, match="cannot be"):
         jaxpn.estimate(rows(wait=DAYS), **ARMS, horizon=horizon)
