@@ -36,10 +36,15 @@ _YES = ("1", "y", "yes", "t", "true")
 _MOST_CODES = 6  # of a flag, with those for unknown
 _MOST_COLUMNS = 8  # of each kind, so that a wide file is not read whole
 _FEWEST_PEOPLE = 5  # in whom a sign must show
-_CRITICAL_Z = 5.0
+_CRITICAL_Z = 5.0  # high, since the arms' heaps also differ a little wherever their drop-out does
+_NEARLY_ALL = 0.9  # of the rows must fit a pattern of start-stop data, which leaves room for slips
+_ENDPOINTS_PER_CLUSTER = 1.5  # on average; halfway between one endpoint and two
+_TOLERATED_LATE_ENTRIES = 0.05  # of those that chance would put after the exit, as slips in a real column
 
 
-class _Rows(NamedTuple):
+class _FollowUpRows(NamedTuple):
+    """The rows at hand, with their times and events as recorded, before the horizon cuts them."""
+
     table: Table
     x: np.ndarray
     time: np.ndarray  # to the event or to censoring, however far past the horizon
@@ -49,13 +54,14 @@ class _Rows(NamedTuple):
     cluster: np.ndarray  # keys, if there are clusters
 
     @classmethod
-    def of(cls, batch: Batch, cohort: Cohort, scale: TimeScale) -> "_Rows":
+    def of(cls, batch: Batch, cohort: Cohort, scale: TimeScale) -> "_FollowUpRows":
         time, has_event = scale.read(batch.table), cohort.event.apply(batch.table) == 1
         people = np.ones(len(time)) if batch.frequency is None else batch.frequency.astype(float)
         is_censored = ~has_event & (time < scale.end)
         return cls(batch.table, batch.x, time, has_event, is_censored, people, batch.cluster)
 
     def is_material(self, among: np.ndarray) -> bool:
+        """Return whether the rows in a mask hold enough people to move the answer."""
         return bool(self.people @ among >= max(_FEWEST_PEOPLE, status.NEGLIGIBLE_SHARE * self.people.sum()))
 
 
@@ -74,18 +80,22 @@ def of_follow_up(cohort: Cohort) -> Iterator[Finding]:
     batch = cohort.glimpse([*entries, *persons, *deaths, *reasons, *endpoints], as_codes=False)
     if batch is None or not len(batch.x):
         return
-    rows = _Rows.of(batch, cohort, scale)
+    rows = _FollowUpRows.of(batch, cohort, scale)
 
-    periods = _first(entries, _continues_earlier_rows, rows) or _first(persons, _ends_with_its_event, rows)
-    if columns.cluster and (name := _first(endpoints, _varies_within_clusters, rows)):
+    periods = _first_column(entries, _continues_earlier_rows, rows) or _first_column(
+        persons, _ends_with_its_event, rows
+    )
+    if columns.cluster and (name := _first_column(endpoints, _varies_within_clusters, rows)):
         yield found("doubt", "several endpoints", name=quote(name))
     elif periods:
         yield found("doubt", "start-stop rows", name=quote(periods))
-    elif name := _first(entries, _is_delayed_entry, rows):
+    elif name := _first_column(entries, _is_delayed_entry, rows):
         yield found("doubt", "delayed entry", name=quote(name), time=quote(scale.column))
     if cohort.request.missing == "bound" or cohort.survey.outcome.doubts:
         return
-    if name := _first(deaths, _flags_censored_deaths, rows) or _first(reasons, _names_censored_deaths, rows):
+    if name := _first_column(deaths, _flags_censored_deaths, rows) or _first_column(
+        reasons, _names_censored_deaths, rows
+    ):
         yield found("doubt", "censored deaths", name=quote(name))
     elif (time := _time_of_recoded_rows(rows, scale.end)) is not None:
         yield found("doubt", "recoded deaths", name=quote(scale.column), time=time)
@@ -96,7 +106,10 @@ def _may_record_death(name: str, cohort: Cohort) -> bool:
     return status.speaks_of_death(name) and not is_from_before
 
 
-def _first(names: list[str], shows_sign: Callable[[_Rows, str], bool], rows: _Rows) -> str | None:
+def _first_column(
+    names: list[str], shows_sign: Callable[[_FollowUpRows, str], bool], rows: _FollowUpRows
+) -> str | None:
+    """Return the first of the named columns that shows the sign, or None."""
     for name in names:
         with suppress(InputError):  # a bad value in an unused column harms no answer
             if shows_sign(rows, name):
@@ -104,15 +117,15 @@ def _first(names: list[str], shows_sign: Callable[[_Rows, str], bool], rows: _Ro
     return None
 
 
-def _varies_within_clusters(rows: _Rows, name: str) -> bool:
+def _varies_within_clusters(rows: _FollowUpRows, name: str) -> bool:
     """Return whether most clusters have rows with different values of this column."""
     codes = rows.table.column(name).factorize()[0]
     clusters, index = np.unique(rows.cluster, return_inverse=True)
     pairs = np.unique(index * (int(codes.max()) + 2) + codes)
-    return len(pairs) > 1.5 * len(clusters)
+    return len(pairs) > _ENDPOINTS_PER_CLUSTER * len(clusters)
 
 
-def _continues_earlier_rows(rows: _Rows, name: str) -> bool:
+def _continues_earlier_rows(rows: _FollowUpRows, name: str) -> bool:
     """Return whether the rows that start after 0 do so where another row of their arm stops."""
     start = numbers(rows.table, name)
     is_later = start > 0
@@ -120,16 +133,17 @@ def _continues_earlier_rows(rows: _Rows, name: str) -> bool:
         return False
     continued = 0.0
     for arm in (0, 1):
-        starting, stopping = is_later & (rows.x == arm), rows.x == arm
-        times = np.concatenate([start[starting], rows.time[stopping]]).astype(np.float32)  # as rounded
+        in_arm = rows.x == arm
+        starting = is_later & in_arm
+        times = np.concatenate([start[starting], rows.time[in_arm]]).astype(np.float32)  # as rounded
         distinct, index = np.unique(times, return_inverse=True)
         starts = np.bincount(index[: starting.sum()], rows.people[starting], len(distinct))
-        stops = np.bincount(index[starting.sum() :], rows.people[stopping], len(distinct))
+        stops = np.bincount(index[starting.sum() :], rows.people[in_arm], len(distinct))
         continued += np.minimum(starts, stops).sum()
-    return bool((start == 0).any() and continued > 0.9 * (rows.people @ is_later))
+    return bool((start == 0).any() and continued > _NEARLY_ALL * (rows.people @ is_later))
 
 
-def _ends_with_its_event(rows: _Rows, name: str) -> bool:
+def _ends_with_its_event(rows: _FollowUpRows, name: str) -> bool:
     """Return whether an event is nearly always the last of the rows that share its value of this column.
 
     That is so of one person's periods. Among a cluster's people, the events rather come first.
@@ -146,10 +160,10 @@ def _ends_with_its_event(rows: _Rows, name: str) -> bool:
     is_last = (time == last[person])[informative]
     # By chance, an event is last in at most half of the cases.
     excess = is_last.sum() - len(is_last) / 2
-    return bool(excess > 2 * np.sqrt(len(is_last)) and is_last.mean() > 0.9)
+    return bool(excess > 2 * np.sqrt(len(is_last)) and is_last.mean() > _NEARLY_ALL)
 
 
-def _is_delayed_entry(rows: _Rows, name: str) -> bool:
+def _is_delayed_entry(rows: _FollowUpRows, name: str) -> bool:
     """Return whether the column, like a time of entry, is never after the exit, as by chance it would be."""
     entry = numbers(rows.table, name)
     is_known = ~np.isnan(entry) & ~np.isnan(rows.time)
@@ -160,7 +174,10 @@ def _is_delayed_entry(rows: _Rows, name: str) -> bool:
     left_before = np.concatenate([[0], people[order].cumsum()]) / people.sum()
     expected = people @ left_before[time[order].searchsorted(entry)]
     observed = people @ (entry > time * (1 + 1e-6))
-    if expected < max(_FEWEST_PEOPLE, status.NEGLIGIBLE_SHARE * people.sum()) or observed > 0.05 * expected:
+    if (
+        expected < max(_FEWEST_PEOPLE, status.NEGLIGIBLE_SHARE * people.sum())
+        or observed > _TOLERATED_LATE_ENTRIES * expected
+    ):
         return False
     # The last of each person's periods also starts late, but then no row runs across another's start.
     starts = np.unique(entry[entry > 0])
@@ -168,7 +185,7 @@ def _is_delayed_entry(rows: _Rows, name: str) -> bool:
     return bool(spanned.max() > 0)
 
 
-def _flags_censored_deaths(rows: _Rows, name: str) -> bool:
+def _flags_censored_deaths(rows: _FollowUpRows, name: str) -> bool:
     """Return whether this column, which is named for death, says that some of the censored died."""
     column = rows.table.column(name)
     is_recorded = ~column.missing()
@@ -185,7 +202,7 @@ def _flags_censored_deaths(rows: _Rows, name: str) -> bool:
     return rows.is_material(means_death[codes] & rows.is_censored)
 
 
-def _names_censored_deaths(rows: _Rows, name: str) -> bool:
+def _names_censored_deaths(rows: _FollowUpRows, name: str) -> bool:
     """Return whether this column gives death as the reason for some of the censoring."""
     column = rows.table.column(name)
     if column.kind != "text" and not column.labels:
@@ -195,7 +212,7 @@ def _names_censored_deaths(rows: _Rows, name: str) -> bool:
     return rows.is_material(died & rows.is_censored)
 
 
-def _time_of_recoded_rows(rows: _Rows, horizon: float) -> float | None:
+def _time_of_recoded_rows(rows: _FollowUpRows, horizon: float) -> float | None:
     """Return a time past the horizon that seems to have been given to those who had a competing event.
 
     They can then no longer be censored, and crowd the risk sets. The sign is a heap of rows at one time at
